@@ -1,0 +1,1 @@
+"""The implementation. Nothing here is public; docs/architecture.md gives the layers."""

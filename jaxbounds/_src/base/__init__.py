@@ -1,0 +1,1 @@
+"""Errors, argument checks, precision, clocks and memory: what every layer needs."""

@@ -1,0 +1,58 @@
+"""Array types, precision, and the shape steps that keep compilations few."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+
+Array: TypeAlias = jax.Array | np.ndarray
+"""A record's field: NumPy on the host, a JAX array or tracer inside a kernel."""
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+def in_float64(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Runs a host entry point with x64 on, leaving the caller's setting alone.
+
+    The function should return NumPy: outside the scope, JAX rounds its own float64 arrays to
+    float32 at their next use. A new thread does not inherit the scope.
+    """
+
+    @functools.wraps(function)
+    def scoped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return scoped
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, and so cannot be read on the host."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def bucket(size: int, least: int = 1) -> int:
+    """Rounds a size up to one of four steps an octave, so that like sizes share a compilation."""
+    size = max(int(size), least)
+    step = 1 << max((size - 1).bit_length() - 3, 0)
+    return -(-size // step) * step
+
+
+def pad(array: np.ndarray, size: int, fill: float = 0, axis: int = 0) -> np.ndarray:
+    """Lengthens one axis to `size` with `fill`."""
+    if array.shape[axis] == size:
+        return array
+    shape = list(array.shape)
+    shape[axis] = size
+    padded = np.full(shape, fill, array.dtype)
+    padded[tuple(slice(n) for n in array.shape)] = array
+    return padded
+
+
+def ranges(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Concatenates `range(start, start + count)`; also gives the range each element came from."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return np.arange(len(owner)) + (starts + counts - np.cumsum(counts))[owner], owner

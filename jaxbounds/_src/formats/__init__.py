@@ -1,0 +1,3 @@
+"""Reading and writing models and results."""
+
+__all__: list[str] = []

@@ -1,0 +1,1 @@
+"""Pure array programs. They know no tree manager, planner or domain."""

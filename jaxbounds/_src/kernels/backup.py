@@ -1,0 +1,38 @@
+"""The backup. Every bound in the library is this, with its own `base` and its own edges.
+
+    B(h, a) = base(h, a) + γ Σ_z B(haz)
+    B(h)    = max_a B(h, a), or the given policy's action
+
+`base` is the reward of the mass that the node keeps, plus the tail of whatever part of that mass
+reaches no child. An upper tail gives the upper bound and a lower tail the lower. The values are
+not normalised: each is weighted by the mass that it speaks of.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+
+def backup(base: ArrayLike, children: ArrayLike, discount: ArrayLike) -> jax.Array:
+    """Bounds an action from `[...]` base values and the `[..., Z]` bounds on its branches."""
+    return base + discount * jnp.sum(children, axis=-1)
+
+
+def decide(action_values: ArrayLike, action: ArrayLike | None = None) -> jax.Array:
+    """Bounds a node from `[..., A]` action values: the best, or a policy's `[...]` action.
+
+    The optimum takes the maximum on both sides, over all actions. Leaving one out, even one that
+    is dominated on the kept mass, can break the upper bound once more states are kept.
+    """
+    if action is None:
+        return jnp.max(action_values, axis=-1)
+    chosen = jnp.arange(jnp.shape(action_values)[-1]) == jnp.expand_dims(action, -1)
+    return jnp.sum(jnp.where(chosen, action_values, 0.0), axis=-1)
+
+
+def choose(action_lower: ArrayLike, action_upper: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    """The action of largest `[..., A]` lower bound, and the most it can lose to another."""
+    action = jnp.argmax(action_lower, axis=-1)
+    others = jnp.arange(jnp.shape(action_lower)[-1]) != action[..., None]
+    rival = jnp.max(jnp.where(others, action_upper, -jnp.inf), axis=-1)
+    return action, jnp.maximum(rival - decide(action_lower), 0.0)

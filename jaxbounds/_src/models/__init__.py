@@ -1,0 +1,3 @@
+"""The model interface, and the two ways to make a model: tables and functions."""
+
+__all__: list[str] = []

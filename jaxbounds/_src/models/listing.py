@@ -1,0 +1,83 @@
+"""Any model's numbers, listed state by state.
+
+A table is handed over as it is; functions are run under `vmap`. Everything here can be traced,
+and needs x64 to be on.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbounds._src.base.arrays import Array
+from jaxbounds._src.models.model import Model, bare
+from jaxbounds._src.models.tabular import Tables
+
+
+class Transitions(NamedTuple):
+    """`[E]` entries, by rising row `state * A + action`. Some may repeat or have probability 0."""
+
+    row: Array
+    next_state: Array
+    probability: Array
+
+
+def list_rewards(model: Model) -> Array:
+    """`[S, A]` expected rewards."""
+    return model.params.reward if isinstance(model.params, Tables) else _rewards(bare(model))
+
+
+def list_transitions(model: Model) -> Transitions:
+    """Every transition."""
+    if isinstance(tables := model.params, Tables):
+        return Transitions(tables.row, tables.next_state, tables.probability)
+    return _transitions(bare(model))
+
+
+def list_observations(model: Model) -> tuple[Array, Array]:
+    """`[A, S, M]` likely observations, padded with -1, and their probabilities."""
+    if not isinstance(tables := model.params, Tables):
+        return _observations(bare(model))
+    if tables.observation is not None:
+        return tables.observation, tables.likelihood
+    ids = np.arange(model.num_observations, dtype=np.int32)
+    return np.broadcast_to(ids, tables.likelihood.shape), tables.likelihood
+
+
+def list_widths(model: Model) -> tuple[int, int]:
+    """`K` and `M`: how many successors and observations the model lists at a time."""
+    if isinstance(tables := model.params, Tables):
+        return tables.width, tables.likelihood.shape[-1]
+    successors, observations = jax.eval_shape(_first_lists, bare(model))
+    return successors.shape[0], observations.shape[0]
+
+
+def _first_lists(model: Model) -> tuple[jax.Array, jax.Array]:
+    first = jnp.int32(0)
+    return model.successors(first, first)[0], model.likely_observations(first, first)[0]
+
+
+def _ids(model: Model) -> tuple[jax.Array, jax.Array]:
+    return (
+        jnp.arange(model.num_states, dtype=jnp.int32),
+        jnp.arange(model.num_actions, dtype=jnp.int32),
+    )
+
+
+@jax.jit
+def _rewards(model: Model) -> jax.Array:
+    return jax.vmap(jax.vmap(model.reward, (None, 0)), (0, None))(*_ids(model))
+
+
+@jax.jit
+def _transitions(model: Model) -> Transitions:
+    ids, probabilities = jax.vmap(jax.vmap(model.successors, (None, 0)), (0, None))(*_ids(model))
+    row = jnp.arange(ids.size, dtype=jnp.int32) // ids.shape[2]
+    return Transitions(row, ids.ravel(), probabilities.ravel())
+
+
+@jax.jit
+def _observations(model: Model) -> tuple[jax.Array, jax.Array]:
+    states, actions = _ids(model)
+    return jax.vmap(jax.vmap(model.likely_observations, (None, 0)), (0, None))(actions, states)

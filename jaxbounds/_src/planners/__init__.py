@@ -1,0 +1,3 @@
+"""Online planners, and the loop that runs them."""
+
+__all__: list[str] = []

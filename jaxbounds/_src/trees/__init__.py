@@ -1,0 +1,3 @@
+"""Fixed-shape simplified trees: building, evaluating and sweeping them."""
+
+__all__: list[str] = []

@@ -1,0 +1,38 @@
+"""Shared fixtures. x64 stays off, as it is for a user."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import jax.monitoring
+import pytest
+
+
+@pytest.fixture(scope="session")
+def corpus():
+    """The folder of public model files."""
+    folder = os.environ.get("JAXBOUNDS_CORPUS")
+    if not folder:
+        pytest.skip("JAXBOUNDS_CORPUS does not name a folder of public model files")
+    return Path(folder)
+
+
+@pytest.fixture
+def compilations():
+    """`with compilations() as events:` collects one event for each compilation in the block."""
+
+    @contextlib.contextmanager
+    def count():
+        events = []
+
+        def listen(event, duration, **details):
+            if event == "/jax/core/compile/backend_compile_duration":
+                events.append(details)
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield events
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return count
