@@ -1,3 +1,5 @@
 """The model interface, and the two ways to make a model: tables and functions."""
 
-__all__: list[str] = []
+from jaxbounds._src.models.functional import functional
+
+__all__ = ["functional"]

@@ -1,0 +1,165 @@
+"""Runs a model's functions on every state and action, and finds what a bound could not rely on."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbounds._src.models.listing import list_widths
+from jaxbounds._src.models.model import NO_OBSERVATION, Model, bare, lists_all_observations
+from jaxbounds._src.models.validation import TOLERANCE, label
+
+_CHUNK_ENTRIES = 2**21
+_MOST_SUMMED = 2**26
+"""Up to this many `(action, state, observation)` triples, every one is looked at."""
+
+
+class Miss(NamedTuple):
+    """The row that is furthest from summing to 1, among those close enough to renormalise."""
+
+    size: float
+    description: str
+
+
+@dataclasses.dataclass
+class Survey:
+    """What `survey` found. A miss is `None` where every row sums to 1 but for rounding."""
+
+    faults: tuple[str, ...] = ()
+    transition_miss: Miss | None = None
+    observation_miss: Miss | None = None
+
+
+class _Rows(NamedTuple):
+    """`[N, A, ...]` all that a model says of `N` states. `every` is over all the observations."""
+
+    reward: np.ndarray
+    next_state: np.ndarray
+    probability: np.ndarray
+    observation: np.ndarray
+    likelihood: np.ndarray
+    every: np.ndarray | None
+
+
+def can_list_observations(model: Model) -> bool:
+    """Whether every observation can be tried in every state."""
+    size = model.num_states * model.num_actions * model.num_observations
+    return size <= _MOST_SUMMED or list_widths(model)[1] >= model.num_observations
+
+
+def survey(model: Model) -> Survey:
+    """Looks at every state and action, a chunk of states at a time. It needs x64 to be on."""
+    summed = can_list_observations(model)
+    width = max(*list_widths(model), model.num_observations if summed else 0)
+    size = min(max(_CHUNK_ENTRIES // (width * model.num_actions), 1), model.num_states)
+    kernel_model = jax.device_put(bare(model))
+    inspector = _Inspector(model)
+    for first in range(0, model.num_states, size):
+        states = np.minimum(np.arange(first, first + size, dtype=np.int32), model.num_states - 1)
+        with np.errstate(invalid="ignore", over="ignore"):
+            inspector.inspect(states, jax.device_get(_list_rows(kernel_model, states, summed)))
+    return Survey(tuple(inspector.faults.values()), *map(inspector.misses.get, _ROW_NAMES))
+
+
+@functools.partial(jax.jit, static_argnames="summed")
+def _list_rows(model: Model, states: jax.Array, summed: bool) -> _Rows:
+    def row(state: jax.Array, action: jax.Array) -> tuple[jax.Array | None, ...]:
+        every = None
+        if summed:
+            ids = jnp.arange(model.num_observations, dtype=jnp.int32)
+            every = jax.vmap(lambda z: model.observation_probability(action, state, z))(ids)
+        listed = model.likely_observations(action, state)
+        return model.reward(state, action), *model.successors(state, action), *listed, every
+
+    actions = jnp.arange(model.num_actions, dtype=jnp.int32)
+    return _Rows._make(jax.vmap(jax.vmap(row, (None, 0)), (0, None))(states, actions))
+
+
+_ROW_NAMES = _TRANSITION, _OBSERVATION = "transition row", "observation row"
+
+
+def _rounding(terms: int) -> float:
+    """How far from 1 the sum of a right row may be. The rounding margin covers this much."""
+    return 2.0**-53 * (2 * terms + 32)
+
+
+class _Inspector:
+    """Keeps the first fault of each kind and the worst miss of each table, over the chunks."""
+
+    def __init__(self, model: Model) -> None:
+        self.faults: dict[tuple[str, str], str] = {}
+        self.misses: dict[str, Miss] = {}
+        self._model = model
+        self._states = np.empty(0, int)
+
+    def inspect(self, states: np.ndarray, rows: _Rows) -> None:
+        self._states = states
+        self._flag("reward", "is {}; it must be finite", ~np.isfinite(rows.reward), rows.reward)
+        self._check_ids(_TRANSITION, rows.next_state, 0, self._model.num_states)
+        self._check_signs(_TRANSITION, rows.probability)
+        self._check_sums(_TRANSITION, rows.probability.sum(-1), rows.probability.shape[-1])
+        self._check_ids(
+            _OBSERVATION, rows.observation, NO_OBSERVATION, self._model.num_observations
+        )
+        ordered = np.sort(rows.observation, axis=-1)
+        twice = (ordered[..., 1:] == ordered[..., :-1]) & (ordered[..., 1:] >= 0)
+        self._flag(_OBSERVATION, "lists observation {} twice", twice, ordered)
+        self._check_observation_sums(rows)
+
+    def _check_observation_sums(self, rows: _Rows) -> None:
+        known = rows.likelihood if rows.every is None else rows.every
+        listed, total = rows.likelihood.sum(-1), known.sum(-1)
+        slack = _rounding(known.shape[-1])
+        self._check_signs(_OBSERVATION, known)
+        whole = lists_all_observations(self._model)
+        if rows.every is None and not whole:
+            self._flag(
+                _OBSERVATION, "sums to at least {:.17g}, above 1", listed > 1 + slack, listed
+            )
+            return
+        # The margin counts listed observations only, so only their rounding is let through.
+        self._check_sums(_OBSERVATION, total, rows.likelihood.shape[-1])
+        if whole:
+            left_out = total - listed
+            message = (
+                "has probability {:.3g} outside likely_observations; list every possible "
+                "observation, or give sample_observation"
+            )
+            unlisted = np.count_nonzero(known, -1) > np.count_nonzero(rows.likelihood, -1)
+            self._flag(_OBSERVATION, message, unlisted, left_out)
+
+    def _check_ids(self, row: str, ids: np.ndarray, least: int, size: int) -> None:
+        message = f"lists the id {{}}, outside {least} .. {size - 1}"
+        self._flag(row, message, (ids < least) | (ids >= size), ids)
+
+    def _check_signs(self, row: str, values: np.ndarray) -> None:
+        message = "has the probability {}; it must be finite and not negative"
+        self._flag(row, message, ~(np.isfinite(values) & (values >= 0)), values)
+
+    def _check_sums(self, row: str, totals: np.ndarray, terms: int) -> None:
+        miss = np.nan_to_num(np.abs(totals - 1))
+        self._flag(row, "sums to {:.9g}, not 1", miss > TOLERANCE + 1e-12, totals)
+        worst = np.unravel_index(miss.argmax(), miss.shape)
+        if miss[worst] > max(_rounding(terms), self.misses.get(row, Miss(0, "")).size):
+            description = f"{self._name(row, *worst)} summed to {totals[worst]:.12g}"
+            self.misses[row] = Miss(float(miss[worst]), description)
+
+    def _flag(self, row: str, message: str, wrong: np.ndarray, values: np.ndarray) -> None:
+        if (row, message) not in self.faults and wrong.any():
+            at = np.unravel_index(wrong.argmax(), wrong.shape)
+            self.faults[row, message] = f"{self._name(row, *at[:2])} {message.format(values[at])}"
+
+    def _name(self, row: str, index: np.integer, action: np.integer) -> str:
+        return name_row(self._model, row, int(action), int(self._states[index]))
+
+
+def name_row(model: Model, row: str, action: int, state: int) -> str:
+    """How a message names the reward, the transition row or the observation row of a pair."""
+    role = "next state" if row == _OBSERVATION else "state"
+    return (
+        f"the {row} for action {label(model._about.actions, action)} "
+        f"and {role} {label(model._about.states, state)}"
+    )
