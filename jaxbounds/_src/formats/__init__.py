@@ -1,3 +1,5 @@
-"""Reading and writing models and results."""
+"""Models and results in files, and models from other libraries."""
 
-__all__: list[str] = []
+from jaxbounds._src.formats.loading import load
+
+__all__ = ["load"]

@@ -1,0 +1,253 @@
+"""Reads Cassandra's `.pomdp` format."""
+
+import math
+import re
+import warnings
+
+import numpy as np
+from scipy import sparse
+
+from jaxbounds._src.base.errors import ModelError, ModelWarning
+from jaxbounds._src.formats import limits
+from jaxbounds._src.formats.matrices import by_action, expected_reward
+from jaxbounds._src.formats.overlay import ANY, Overlay
+from jaxbounds._src.formats.pomdp_statements import FIELDS, Statement, statements
+from jaxbounds._src.formats.text import (
+    Names,
+    as_number,
+    prefixed,
+    quote,
+    read_count,
+    read_discount,
+    read_number,
+    read_numbers,
+    split_words,
+)
+from jaxbounds._src.models.model import Model, annotate
+from jaxbounds._src.models.tabular import from_tables
+
+_SPACES = ("states", "actions", "observations")
+_LOOSE_SIGN = re.compile(r"(?<!\S)([-+])[ \t]+(?=[\d.])")
+
+
+def read_pomdp(text: str) -> Model:
+    """The model that the text of a `.pomdp` file describes."""
+    preamble: dict[str, Statement] = {}
+    tables = None
+    for statement in statements(text):
+        if statement.keyword in FIELDS:
+            tables = tables or _Tables(preamble, f"before line {statement.line}")
+            tables.assign(statement)
+            continue
+        key = statement.keyword.split()[0]
+        first = preamble.setdefault(key, statement)
+        if (first.keyword, first.body.split()) != (statement.keyword, statement.body.split()):
+            raise ModelError(
+                f"line {statement.line}: '{key}' was already given, on line {first.line}"
+            )
+    tables = tables or _Tables(preamble, "in the file (is it cut off?)")
+    return tables.model()
+
+
+class _Tables:
+    """The three tables of a file, filled one statement at a time."""
+
+    def __init__(self, preamble: dict[str, Statement], where: str) -> None:
+        for key in _SPACES:
+            if key not in preamble:
+                raise ModelError(f"there is no '{key}:' line {where}")
+        self.preamble = preamble
+        self.spaces = states, actions, observations = [_names(preamble[key]) for key in _SPACES]
+        with prefixed(f"line {preamble['states'].line}"):
+            limits.check_entries("pairs of a state and an action", states.size * actions.size)
+        self.axes = {
+            "t": (actions, states, states),
+            "o": (actions, states, observations),
+            "r": (actions, states, states, observations),
+        }
+        self.tables = {
+            key: Overlay(f"the {key.upper()} table", [axis.size for axis in axes])
+            for key, axes in self.axes.items()
+        }
+        self.has_rewards = False
+        self._prior: np.ndarray | None = None
+        self._prior_statement: Statement | None = None
+
+    def assign(self, statement: Statement) -> None:
+        """Applies a `T`, `O` or `R` statement."""
+        key, line, fields, body, body_line = statement
+        table, axes = self.tables[key], self.axes[key]
+        index = [
+            ANY if word == "*" else axis.find(word, line)
+            for word, axis in zip(fields, axes, strict=False)
+        ]
+        self.has_rewards |= key == "r"
+        words = body.split(None, 1)
+        if len(words) == 1 and len(index) == len(axes):
+            body_line += body.count("\n", 0, body.index(words[0]))
+            table.set(index, _entry(statement, words[0], body_line), line)
+            return
+        index += [ANY] * (len(axes) - len(fields))
+        if len(words) == 1 and words[0].lower() in ("uniform", "identity", "reset"):
+            self._assign_keyword(statement, index, words[0].lower())
+            return
+        values, lines = _numbers(statement, table.shape[len(fields) :])
+        if len(fields) == len(axes):
+            table.set(index, values[0], line)
+        else:
+            table.set_block(index, range(len(fields), len(axes)), values, lines)
+
+    def _assign_keyword(self, statement: Statement, index: list[int], word: str) -> None:
+        key, line = statement.keyword, statement.line
+        table = self.tables[key]
+        if word == "uniform" and key != "r":
+            table.set(index, 1 / table.shape[2], line)
+        elif word == "reset" and key == "t":
+            prior = self._start()
+            table.set_block(index, [2], prior, np.broadcast_to(line, prior.shape))
+        elif word == "identity" and key != "r" and len(statement.fields) == 1:
+            if table.shape[1] != table.shape[2]:
+                raise ModelError(f"line {line}: 'identity' needs as many observations as states")
+            table.set_identity(index, [(1, 2)], line)
+        else:
+            raise ModelError(f"line {line}: '{word}' cannot follow {_heading(statement)}")
+
+    def _start(self) -> np.ndarray:
+        statement = self.preamble.get("start")
+        if self._prior is None:
+            self._prior, self._prior_statement = _prior(statement, self.spaces[0]), statement
+        elif statement and statement is not self._prior_statement:
+            raise ModelError(f"line {statement.line}: 'start' must come before any 'reset'")
+        return self._prior
+
+    def model(self) -> Model:
+        """The checked model."""
+        if "discount" not in self.preamble:
+            raise ModelError("there is no 'discount:' line in the file")
+        discount = self.preamble["discount"]
+        is_cost = _is_cost(self.preamble.get("values"))
+        states, actions, observations = self.spaces
+        moves, emissions = self.tables["t"].rows(2), self.tables["o"].rows(2)
+        reward = self._reward(moves, emissions).reshape(actions.size, states.size).T
+        model = from_tables(
+            by_action(moves, states.size),
+            by_action(emissions, states.size),
+            np.ascontiguousarray(0.0 - reward if is_cost else reward),
+            self._start(),
+            read_discount(discount.body.split(), discount.line),
+            (states.listed, actions.listed, observations.listed),
+            locate=self._locate,
+        )
+        if is_cost:
+            model = annotate(model, "the file has 'values: cost', so its costs were negated")
+        if not self.has_rewards:
+            note = "the file has no 'R:' line, so every reward is 0; is it cut off?"
+            warnings.warn(note, ModelWarning, stacklevel=4)
+            model = annotate(model, note)
+        return model
+
+    def _reward(self, moves: sparse.csr_array, emissions: sparse.csr_array) -> np.ndarray:
+        table = self.tables["r"]
+        if table.depends_on(2) or table.depends_on(3):
+            return expected_reward(table.at, moves, emissions if table.depends_on(3) else None)
+        return table.at(np.indices(table.shape[:2], sparse=True))
+
+    def _locate(self, table: str, action: int, state: int) -> str:
+        if table != "prior":
+            return self.tables[table[0]].locate([action, state])
+        start = self.preamble.get("start")
+        return f"line {start.line}: " if start else ""
+
+
+def _heading(statement: Statement) -> str:
+    return quote(f"{statement.keyword.upper()}: {' : '.join(statement.fields)}")
+
+
+def _entry(statement: Statement, word: str, line: int) -> float:
+    try:
+        return read_number(word, line, probability=statement.keyword != "r")
+    except ModelError as error:
+        raise ModelError(f"{error}, in {_heading(statement)}") from None
+
+
+def _numbers(statement: Statement, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of an entry, a row or a matrix, and the line of each."""
+    if len(shape) > 2:
+        raise ModelError(f"line {statement.line}: {_heading(statement)} must also name a state")
+    words, lines = split_words(_LOOSE_SIGN.sub(r"\1", statement.body), statement.body_line)
+    try:
+        values = read_numbers(words, lines, probability=statement.keyword != "r")
+    except ModelError as error:
+        raise ModelError(f"{error}, in {_heading(statement)}") from None
+    if len(words) != math.prod(shape):
+        needed = f"{' x '.join(map(str, shape))} numbers" if shape else "one number"
+        hint = " (is the file cut off?)" if len(words) < math.prod(shape) else ""
+        raise ModelError(
+            f"line {statement.line}: {_heading(statement)} needs {needed}, found {len(words)}{hint}"
+        )
+    return values, lines
+
+
+def _names(statement: Statement) -> Names:
+    what, line, words = statement.keyword, statement.line, statement.body.split()
+    if not words:
+        raise ModelError(f"line {line}: '{what}:' needs a count or a list of names")
+    if len(words) == 1 and not words[0].isalpha() and not math.isnan(as_number(words[0])):
+        return Names(what[:-1], read_count(words[0], what, line), line)
+    with prefixed(f"line {line}"):
+        limits.check_limit(what, len(words), limits.SIZES[what])
+    return Names(what[:-1], words, line)
+
+
+def _is_cost(statement: Statement | None) -> bool:
+    if statement is None:
+        return False
+    word = statement.body.strip()
+    if word.lower() not in ("reward", "rewards", "cost", "costs"):
+        raise ModelError(
+            f"line {statement.line}: 'values:' must be 'reward' or 'cost', not {quote(word)}"
+        )
+    return word.lower().startswith("cost")
+
+
+def _prior(statement: Statement | None, states: Names) -> np.ndarray:
+    """`[S]` the start distribution, not yet checked to sum to 1."""
+    if statement is None:
+        return np.full(states.size, 1 / states.size)
+    line = statement.line
+    words, lines = split_words(statement.body, statement.body_line)
+    if statement.keyword == "start" and [word.lower() for word in words] == ["uniform"]:
+        if states.size > 1 and words[0] in (states.listed or ()):
+            raise ModelError(
+                f"line {line}: 'start: {words[0]}' is ambiguous, since a state has that name; "
+                "write 'start include:' and the states meant"
+            )
+        return _prior(None, states)
+    if statement.keyword == "start" and not _lists_states(words, states):
+        values = read_numbers(words, lines, probability=True)
+        if len(values) != states.size:
+            raise ModelError(
+                f"line {line}: 'start:' needs {states.size} probabilities, found {len(values)}; "
+                "to list states, write 'start include:'"
+            )
+        return values
+    chosen = np.zeros(states.size, bool)
+    for word, word_line in zip(words, lines, strict=True):
+        chosen[slice(None) if word == "*" else states.find(word, word_line)] = True
+    if statement.keyword == "start exclude":
+        chosen = ~chosen
+    if not chosen.any():
+        raise ModelError(f"line {line}: '{statement.keyword}:' leaves no state to start in")
+    return chosen / chosen.sum()
+
+
+def _lists_states(words: list[str], states: Names) -> bool:
+    """Whether the words after a plain `start:` are states, and not probabilities."""
+    named = set(words) <= set(states.listed or ())
+    if len(words) == 1:
+        if states.size == 1:
+            return named or not as_number(words[0]) > 0
+        return named or words[0].isdigit() or math.isnan(as_number(words[0]))
+    if named:
+        return not all(0 <= as_number(word) <= 1 for word in words)
+    return states.listed is not None and all(math.isnan(as_number(word)) for word in words)
