@@ -99,7 +99,7 @@ class Overlay:
         return sparse.csr_array((values[number[kept]], column, starts), (len(ground), width))
 
     def locate(self, row: Sequence[int]) -> str:
-        """The lines that gave one row its values, as the start of a message."""
+        """The lines that gave one row its values, as the start of a message; empty if none did."""
         start, width = self._split(row)[1], math.prod(self.shape[len(row) :])
         cells = np.unravel_index(np.arange(start, start + width), self.shape)
         numbers = np.unique(self._latest(cells))
@@ -109,7 +109,7 @@ class Overlay:
         named = [f"line {line}" for line in lines]
         if len(named) > 6:
             named[3:-2] = ["..."]
-        return f"{', '.join(named) or 'no line gives this row (is the file cut off?)'}: "
+        return f"{', '.join(named)}: " if named else ""
 
     def _split(self, index: Sequence[int]) -> tuple[tuple[int, ...], int]:
         fixed, cell = [], 0

@@ -154,7 +154,8 @@ class _Tables:
 
     def _locate(self, table: str, action: int, state: int) -> str:
         if table != "prior":
-            return self.tables[table[0]].locate([action, state])
+            lines = self.tables[table[0]].locate([action, state])
+            return lines or f"no '{table[0].upper()}:' line gives this row (is the file cut off?): "
         start = self.preamble.get("start")
         return f"line {start.line}: " if start else ""
 
