@@ -80,12 +80,13 @@ def laser_tag(
     robot, opponent = np.divmod(np.arange(len(grid) ** 2), len(grid))
     noise = check_positive("noise", noise)
     beams = [_beam(grid, blocked, robot, opponent, step, noise) for step in _BEAMS]
-    sensors = tuple(_pair(*beams[i : i + 2], robot == opponent) for i in range(0, len(beams), 2))
+    together = robot == opponent
+    sensors = tuple(_pair(beams[i], beams[i + 1], together) for i in range(0, len(beams), 2))
     num_observations = 1 + math.prod(sensor.probability.shape[1] for sensor in sensors)
     if num_observations >= 2**31:
         raise ValueError(f"the readings on a {width} × {height} grid do not fit int32")
     reward = np.zeros((len(robot) + 1, len(COMPASS) + 1))
-    reward[:-1, :-1], reward[:-1, -1] = -move_cost, np.where(robot == opponent, stake, -stake)
+    reward[:-1, :-1], reward[:-1, -1] = -move_cost, np.where(together, stake, -stake)
     likely = _likeliest(sensors, check_count("listed_observations", listed_observations))
     return functional(
         successors=_successors,

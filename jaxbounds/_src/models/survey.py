@@ -1,6 +1,5 @@
 """Runs a model's functions on every state and action, and finds what a bound could not rely on."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from jaxbounds._src.models.listing import list_widths
 from jaxbounds._src.models.model import NO_OBSERVATION, Model, bare, lists_all_observations
 from jaxbounds._src.models.validation import TOLERANCE, label
 
+TRANSITION_ROW, OBSERVATION_ROW = "transition row", "observation row"
 _CHUNK_ENTRIES = 2**21
 _MOST_SUMMED = 2**26
 """Up to this many `(action, state, observation)` triples, every one is looked at."""
@@ -24,13 +24,12 @@ class Miss(NamedTuple):
     description: str
 
 
-@dataclasses.dataclass
-class Survey:
+class Survey(NamedTuple):
     """What `survey` found. A miss is `None` where every row sums to 1 but for rounding."""
 
-    faults: tuple[str, ...] = ()
-    transition_miss: Miss | None = None
-    observation_miss: Miss | None = None
+    faults: tuple[str, ...]
+    transition_miss: Miss | None
+    observation_miss: Miss | None
 
 
 class _Rows(NamedTuple):
@@ -61,7 +60,9 @@ def survey(model: Model) -> Survey:
         states = np.minimum(np.arange(first, first + size, dtype=np.int32), model.num_states - 1)
         with np.errstate(invalid="ignore", over="ignore"):
             inspector.inspect(states, jax.device_get(_list_rows(kernel_model, states, summed)))
-    return Survey(tuple(inspector.faults.values()), *map(inspector.misses.get, _ROW_NAMES))
+    misses = inspector.misses
+    faults = tuple(inspector.faults.values())
+    return Survey(faults, misses.get(TRANSITION_ROW), misses.get(OBSERVATION_ROW))
 
 
 @functools.partial(jax.jit, static_argnames="summed")
@@ -76,9 +77,6 @@ def _list_rows(model: Model, states: jax.Array, summed: bool) -> _Rows:
 
     actions = jnp.arange(model.num_actions, dtype=jnp.int32)
     return _Rows._make(jax.vmap(jax.vmap(row, (None, 0)), (0, None))(states, actions))
-
-
-_ROW_NAMES = _TRANSITION, _OBSERVATION = "transition row", "observation row"
 
 
 def _rounding(terms: int) -> float:
@@ -98,30 +96,30 @@ class _Inspector:
     def inspect(self, states: np.ndarray, rows: _Rows) -> None:
         self._states = states
         self._flag("reward", "is {}; it must be finite", ~np.isfinite(rows.reward), rows.reward)
-        self._check_ids(_TRANSITION, rows.next_state, 0, self._model.num_states)
-        self._check_signs(_TRANSITION, rows.probability)
-        self._check_sums(_TRANSITION, rows.probability.sum(-1), rows.probability.shape[-1])
+        self._check_ids(TRANSITION_ROW, rows.next_state, 0, self._model.num_states)
+        self._check_signs(TRANSITION_ROW, rows.probability)
+        self._check_sums(TRANSITION_ROW, rows.probability.sum(-1), rows.probability.shape[-1])
         self._check_ids(
-            _OBSERVATION, rows.observation, NO_OBSERVATION, self._model.num_observations
+            OBSERVATION_ROW, rows.observation, NO_OBSERVATION, self._model.num_observations
         )
         ordered = np.sort(rows.observation, axis=-1)
         twice = (ordered[..., 1:] == ordered[..., :-1]) & (ordered[..., 1:] >= 0)
-        self._flag(_OBSERVATION, "lists observation {} twice", twice, ordered)
+        self._flag(OBSERVATION_ROW, "lists observation {} twice", twice, ordered)
         self._check_observation_sums(rows)
 
     def _check_observation_sums(self, rows: _Rows) -> None:
         known = rows.likelihood if rows.every is None else rows.every
         listed, total = rows.likelihood.sum(-1), known.sum(-1)
         slack = _rounding(known.shape[-1])
-        self._check_signs(_OBSERVATION, known)
+        self._check_signs(OBSERVATION_ROW, known)
         whole = lists_all_observations(self._model)
         if rows.every is None and not whole:
             self._flag(
-                _OBSERVATION, "sums to at least {:.17g}, above 1", listed > 1 + slack, listed
+                OBSERVATION_ROW, "sums to at least {:.17g}, above 1", listed > 1 + slack, listed
             )
             return
         # The margin counts listed observations only, so only their rounding is let through.
-        self._check_sums(_OBSERVATION, total, rows.likelihood.shape[-1])
+        self._check_sums(OBSERVATION_ROW, total, rows.likelihood.shape[-1])
         if whole:
             left_out = total - listed
             message = (
@@ -129,7 +127,7 @@ class _Inspector:
                 "observation, or give sample_observation"
             )
             unlisted = np.count_nonzero(known, -1) > np.count_nonzero(rows.likelihood, -1)
-            self._flag(_OBSERVATION, message, unlisted, left_out)
+            self._flag(OBSERVATION_ROW, message, unlisted, left_out)
 
     def _check_ids(self, row: str, ids: np.ndarray, least: int, size: int) -> None:
         message = f"lists the id {{}}, outside {least} .. {size - 1}"
@@ -158,7 +156,7 @@ class _Inspector:
 
 def name_row(model: Model, row: str, action: int, state: int) -> str:
     """How a message names the reward, the transition row or the observation row of a pair."""
-    role = "next state" if row == _OBSERVATION else "state"
+    role = "next state" if row == OBSERVATION_ROW else "state"
     return (
         f"the {row} for action {label(model._about.actions, action)} "
         f"and {role} {label(model._about.states, state)}"
