@@ -1,3 +1,6 @@
 """The tree manager behind `certify`, and the certificate that it returns."""
 
-__all__: list[str] = []
+from jaxbounds._src.search.certificate import Certificate
+from jaxbounds._src.search.policy import Policy
+
+__all__ = ["Certificate", "Policy"]

@@ -1,0 +1,92 @@
+"""What `certify` returns."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxbounds._src.search import display
+from jaxbounds._src.search.policy import Policy
+
+STATUSES = (
+    "converged",
+    "action_found",
+    "time_limit",
+    "node_limit",
+    "memory_limit",
+    "interrupted",
+)
+TRACE_FIELDS = np.dtype([("seconds", float), ("nodes", int), ("lower", float), ("upper", float)])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Certificate:
+    """Proven bounds on the optimal value, and on each first action's. They hold under any status.
+
+    Where part of the state is seen before the first action, `lower` and `upper` bound the mean
+    over what is seen, the action fields are about taking one action whatever was seen, and
+    `policy` chooses for each.
+
+    Attributes:
+        lower: at most the optimal value, and at most the expected return of `policy`.
+        upper: at least the optimal value.
+        action: the action with the largest lower bound.
+        action_lower: `[A]` at most each action's optimal value.
+        action_upper: `[A]` at least it.
+        regret: the most that `action` can lose to another action.
+        status: why the run stopped: `converged`, `action_found`, `time_limit`, `node_limit`,
+            `memory_limit` or `interrupted`.
+        nodes: how many beliefs the search made.
+        trace: a NumPy record array with a row for each round: `seconds` (compilation left out),
+            `nodes`, `lower` and `upper`. `lower` never falls and `upper` never rises.
+        policy: earns `lower`.
+        seconds: the whole call.
+        compile_seconds: the part of it spent compiling.
+        margin: how far each bound was widened to cover rounding.
+        epsilon: the tolerance that the run was given.
+        horizon: the number of decisions, or `None` for no end.
+        discount: the model's.
+        tails: the tail that ran, which is `mdp` where the model is too large for `informed`.
+        action_names: `[A]` the model's.
+        model_digest: identifies the model that this is about.
+    """
+
+    lower: float
+    upper: float
+    action: int
+    action_lower: np.ndarray
+    action_upper: np.ndarray
+    regret: float
+    status: str
+    nodes: int
+    trace: np.recarray = dataclasses.field(repr=False)
+    policy: Policy
+    seconds: float
+    compile_seconds: float
+    margin: float
+    epsilon: float
+    horizon: int | None
+    discount: float
+    tails: str
+    action_names: tuple[str, ...]
+    model_digest: str = dataclasses.field(repr=False)
+
+    @property
+    def gap(self) -> float:
+        """`upper - lower`."""
+        return self.upper - self.lower
+
+    @property
+    def proven(self) -> bool:
+        """Whether `action` is best to within `epsilon`."""
+        return self.regret <= self.epsilon
+
+    @property
+    def ruled_out(self) -> np.ndarray:
+        """`[A]` whether each action is proven worse than `action`."""
+        return self.action_upper < self.action_lower[self.action]
+
+    def __str__(self) -> str:
+        return display.certificate_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.certificate_html(self)

@@ -1,0 +1,76 @@
+"""The policy that earns a certificate's lower bound."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxbounds._src.base.arguments import check_count
+from jaxbounds._src.models.model import NO_OBSERVATION
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Policy:
+    """A finite-state controller whose expected return is at least its certificate's `lower`.
+
+    It tracks no belief and has an answer for every observation:
+
+        node = policy.start()
+        while running:
+            observation = world.step(policy.action(node))
+            node = policy.next(node, observation)
+
+    Attributes:
+        actions: `[N]` each node's action.
+        branch_start: `[N + 1]` where each node's branches begin.
+        branch_observation: `[B]` the observation that takes each branch.
+        branch_node: `[B]` where it leads.
+        otherwise: `[N]` where an observation with no branch leads.
+        start_observation: `[K]` what may be seen before the first action, or `[-1]` for nothing.
+        start_node: `[K]` the first node for each.
+        num_observations: `Z`.
+        horizon: the number of decisions that the guarantee is about, or `None` for no end.
+        model_digest: identifies the model that it is about.
+    """
+
+    actions: np.ndarray
+    branch_start: np.ndarray
+    branch_observation: np.ndarray
+    branch_node: np.ndarray
+    otherwise: np.ndarray
+    start_observation: np.ndarray
+    start_node: np.ndarray
+    num_observations: int
+    horizon: int | None
+    model_digest: str
+
+    def start(self, observation: int | None = None) -> int:
+        """The first node, given the model's `initial_observation` if that can vary."""
+        if observation is None and len(self.start_node) > 1:
+            raise ValueError("this policy needs what was seen before the first action")
+        if observation is None or self.start_observation[0] == NO_OBSERVATION:
+            return int(self.start_node[0])
+        match = np.flatnonzero(self.start_observation == observation)
+        if not match.size:
+            raise ValueError(f"{observation!r} cannot be seen before the first action")
+        return int(self.start_node[match[0]])
+
+    def action(self, node: int) -> int:
+        """The action to take at `node`."""
+        return int(self.actions[_check_id("node", node, len(self.actions))])
+
+    def next(self, node: int, observation: int) -> int:
+        """The node that follows once `node`'s action has given `observation`."""
+        node = _check_id("node", node, len(self.actions))
+        observation = _check_id("observation", observation, self.num_observations)
+        branches = slice(*self.branch_start[node : node + 2])
+        match = self.branch_node[branches][self.branch_observation[branches] == observation]
+        return int(match[0] if match.size else self.otherwise[node])
+
+    def __repr__(self) -> str:
+        return f"Policy(nodes={len(self.actions)}, horizon={self.horizon})"
+
+
+def _check_id(name: str, value: int, size: int) -> int:
+    if (index := check_count(name, np.asarray(value).item(), least=0)) >= size:
+        raise ValueError(f"{name} must be below {size}, not {index}")
+    return index
