@@ -1,0 +1,84 @@
+"""What evaluating a tree returns."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+
+from jaxbounds._src.base.arrays import Array
+
+CAUSES = ("prior", "states", "observations")
+"""The columns of `Bounds.gap_parts`."""
+
+
+class Nodes(NamedTuple):
+    """The `N` nodes of one depth, in the tree's order.
+
+    Masses are joint probabilities of the history and of passing through kept states only. Values
+    are weighted by the arriving mass, count from the node's own step, and carry no rounding margin.
+
+    Attributes:
+        kept: `[N]` whether every observation on the way to the node is kept.
+        followed: `[N]` whether it is kept and `action` leads to it at every step.
+        arriving: `[N]` the mass that reaches the node, or would if it were kept.
+        weights: `[N, K]` the part of that in each kept state; the rest is in dropped states.
+        action: `[N]` the given policy's action, or else the one of largest upper bound.
+        action_lower: `[N, A]` below the value of the arriving mass after each action.
+        action_upper: `[N, A]` above it.
+        action_simplified: `[N, A]` the reward that the kept mass collects, `action` being taken
+            from the next step on.
+    """
+
+    kept: Array
+    followed: Array
+    arriving: Array
+    weights: Array
+    action: Array
+    action_lower: Array
+    action_upper: Array
+    action_simplified: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bounds:
+    """Proven bounds on the optimal value, or on the value of the tree's policy if it has one.
+
+    The *followed* policy below is the tree's, or else the one that is greedy in the upper bound.
+
+    Attributes:
+        lower: at most the value, rounding included.
+        upper: at least the value.
+        action_lower: `[A]` at most the value of each first action.
+        action_upper: `[A]` at least that value.
+        action: the first action of largest lower bound.
+        regret: the most that `action` can lose to another.
+        proven: whether `regret` is within `epsilon`, so that planning can stop.
+        pruned: `[A]` the actions that cannot be best.
+        simplified: the reward that the kept mass collects under the followed policy. It is no bound.
+        gap_parts: `[H, 3]` the gap by the depth at which mass is dropped and by cause: prior,
+            states, observations. With a given policy and named tails the parts sum to the gap,
+            up to rounding; otherwise to at least the gap.
+        covered: `[H]` the mass that the tree still holds at each depth, under the followed policy.
+        nodes: the `Nodes` of each depth, if `evaluate` was asked for them.
+        tails: the tails that ran, which are `mdp` where `informed` was too large.
+    """
+
+    lower: Array
+    upper: Array
+    action_lower: Array
+    action_upper: Array
+    action: Array
+    regret: Array
+    proven: Array
+    pruned: Array
+    simplified: Array
+    gap_parts: Array
+    covered: Array
+    nodes: tuple[Nodes, ...] | None = dataclasses.field(repr=False)
+    tails: str = dataclasses.field(metadata={"static": True})
+
+    @property
+    def gap(self) -> Array:
+        """`upper - lower`."""
+        return self.upper - self.lower

@@ -1,0 +1,133 @@
+"""What a user may choose for a tree: sizes, subsets, a seed and a policy, each checked."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from jaxbounds._src.base.arguments import check_count
+from jaxbounds._src.models.model import Model
+from jaxbounds._src.trees.tree import NOTHING, by_depth
+
+History: TypeAlias = tuple[tuple[int | None, int], ...]
+"""The (action, observation) pairs so far. An initial observation comes first, with no action."""
+GivenPolicy: TypeAlias = Sequence[int | str] | np.ndarray | Callable[[History], int | str]
+Subsets: TypeAlias = Sequence[Iterable[int] | None] | Callable[..., Iterable[int]]
+
+_DEEPEST = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """How the states, or the observations, are chosen at each depth.
+
+    Attributes:
+        kind: "state" or "observation".
+        space: how many the model has.
+        sizes: the most to keep at each depth.
+        given: at each depth a `[1, C]` subset, a function that returns one, or `None`.
+    """
+
+    kind: str
+    space: int
+    sizes: list[int]
+    given: list[np.ndarray | Callable[..., Iterable[int]] | None]
+
+    @property
+    def needs_histories(self) -> bool:
+        """Whether a function of the user's is to be called."""
+        return any(map(callable, self.given))
+
+    def subsets(self, depth: int, calls: Iterable[tuple[Any, ...] | None]) -> np.ndarray | None:
+        """The user's `[R or 1, C]` subsets; `calls` has each row's arguments, or `None` for none."""
+        given = self.given[depth]
+        if not callable(given):
+            return given
+        rows = [() if arguments is None else given(*arguments) for arguments in calls]
+        return _pack(self.kind, self.space, rows)[:, : self.sizes[depth]]
+
+
+def check_horizon(horizon: object) -> int:
+    """Returns the horizon, if a tree can be that deep."""
+    depth = check_count("horizon", horizon)
+    if depth > _DEEPEST:
+        raise ValueError(
+            f"a tree of horizon {depth} would not fit in memory, since each depth has its own "
+            f"arrays and code; reduce the horizon to {_DEEPEST} or less, or use certify"
+        )
+    return depth
+
+
+def make_choice(kind: str, space: int, depths: int, sizes: Any, subsets: Subsets | None) -> Choice:
+    """Checks the sizes and subsets of one kind."""
+    sizes = [min(size or space, space) for size in by_depth(f"{kind}s", sizes, depths)]
+    if subsets is None or callable(subsets):
+        return Choice(kind, space, sizes, [subsets] * depths)
+    if not isinstance(subsets, Sequence | np.ndarray) or len(subsets) != depths:
+        raise ValueError(
+            f"{kind}_subsets must be a function, or {depths} lists of ids, one a depth"
+        )
+    given = [
+        None if ids is None else _pack(kind, space, [ids])[:, :size]
+        for ids, size in zip(subsets, sizes, strict=True)
+    ]
+    sizes = [size if ids is None else ids.shape[1] for ids, size in zip(given, sizes, strict=True)]
+    return Choice(kind, space, sizes, [*given])
+
+
+def _pack(kind: str, space: int, subsets: Sequence[Iterable[int]]) -> np.ndarray:
+    """`[R, C]` ids without repeats, in the order given."""
+    rows = []
+    for subset in subsets:
+        if not isinstance(subset, Iterable):
+            raise ValueError(f"a subset of {kind}s must be a list of ids, not {subset!r}")
+        rows.append(list(dict.fromkeys(check_id(kind, i, space, "a subset holds") for i in subset)))
+    width = max(1, *map(len, rows))
+    return np.array([row + [NOTHING] * (width - len(row)) for row in rows], np.int32)
+
+
+def check_id(kind: str, value: Any, space: int, source: str) -> int:
+    """Returns `value` as an int, if the model has that id."""
+    if isinstance(value, np.generic | np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ValueError(f"{source} {value!r}, which is no {kind} of the model")
+    if not 0 <= int(value) < space:
+        raise ValueError(f"{source} {kind} {value}, but the model's {kind}s are 0 to {space - 1}")
+    return int(value)
+
+
+def make_policy(
+    model: Model, horizon: int, policy: GivenPolicy | None
+) -> list[int] | Callable[[History], int] | None:
+    """The policy with its actions as checked ids: a sequence's now, a function's as it is called."""
+    names = {name: index for index, name in enumerate(model.action_names)}
+
+    def action_id(action: Any, source: str) -> int:
+        known = names.get(action, action) if isinstance(action, str) else action
+        return check_id("action", known, model.num_actions, source)
+
+    if policy is None:
+        return None
+    if callable(policy):
+        return lambda history: action_id(policy(history), f"after {history} the policy returns")
+    if isinstance(policy, str) or not isinstance(policy, Iterable):
+        raise ValueError(f"policy must be a list of actions or a function, not {policy!r}")
+    actions = [action_id(action, "the policy holds") for action in policy]
+    if len(actions) != horizon:
+        raise ValueError(f"the policy must have {horizon} actions, one a step, not {len(actions)}")
+    return actions
+
+
+def make_rng(key: Any) -> np.random.Generator | None:
+    """A generator that a JAX key or a whole number fixes."""
+    if key is None:
+        return None
+    if isinstance(key, jax.Array | np.ndarray) and key.dtype == np.uint32 and key.ndim == 1:
+        return np.random.default_rng(np.asarray(key))
+    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return np.random.default_rng(np.asarray(jax.random.key_data(key)).ravel())
+    return np.random.default_rng(check_count("key, unless it is a JAX key,", key, least=0))

@@ -1,0 +1,105 @@
+"""`evaluate`: the bounds that a tree proves."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbounds._src.base.arguments import check_amount
+from jaxbounds._src.base.arrays import Array, in_float64, is_traced
+from jaxbounds._src.kernels.custom_tails import Tails, TailTables, resolve_tails
+from jaxbounds._src.models.model import Model, bare, check_belief, check_model
+from jaxbounds._src.trees.ascent import bound_tree
+from jaxbounds._src.trees.bounds import Bounds
+from jaxbounds._src.trees.tree import Tree, check_tree
+
+_NEEDS_X64 = (
+    "evaluate under jit or vmap needs float64 (x64), which is off: put the arrays, the transform "
+    "and the call inside `with jax.enable_x64(True):`, or set JAX_ENABLE_X64=1"
+)
+
+
+def evaluate(
+    model: Model,
+    tree: Tree,
+    *,
+    tails: str | Tails = "informed",
+    belief: Any = None,
+    epsilon: float = 1e-6,
+    nodes: bool = False,
+) -> Bounds:
+    """Bounds the optimal value over the tree's horizon, or the value of the tree's policy.
+
+    The bounds hold for this model and belief, whatever the tree was built with and whatever its
+    masks say. The function is pure: with x64 on, `jit` and `vmap` it over the tree, its masks, the
+    belief and the model's numbers. Traced numbers cannot be checked. A traced belief is divided by
+    its sum, and a negative entry in it, or a traced action that the model lacks, gives infinite
+    bounds.
+
+    Args:
+        model: the POMDP.
+        tree: from `simplify`.
+        tails: what dropped mass is charged: `uniform` (the paper's), `mdp`, `informed` or `Tails`.
+        belief: `[S]` the distribution of the first state; the prior by default.
+        epsilon: the regret within which an action counts as proven.
+        nodes: whether to return every node's weights and bounds too.
+
+    Returns:
+        `Bounds` with `lower <= value <= upper`, in NumPy float64 unless the call is traced.
+
+    Raises:
+        ValueError: for a bad argument, or under a JAX transform while x64 is off.
+    """
+    has_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    if not has_x64 and is_traced(model, tree, tails, belief):
+        raise ValueError(_NEEDS_X64)
+    model = check_model(model)
+    _check_one_model(model)
+    tree, epsilon = check_tree(model, tree), check_amount("epsilon", epsilon)
+    with jax.enable_x64(True):
+        weights = _start(model, belief)
+        bounds = bound_with(
+            model, tree, weights, resolve_tails(model, tree.horizon, tails), epsilon, bool(nodes)
+        )
+    if not has_x64 and is_traced(bounds):
+        raise ValueError(_NEEDS_X64)
+    return bounds
+
+
+@in_float64
+def bound_with(
+    model: Model,
+    tree: Tree,
+    weights: Array,
+    tails: TailTables,
+    epsilon: float = 0.0,
+    nodes: bool = False,
+) -> Bounds:
+    """`evaluate` for checked arguments and tails that are already worked out."""
+    bounds = bound_tree(
+        bare(model), tree, weights, tails.values, tails.value_bound, epsilon, tails.name, nodes
+    )
+    return bounds if is_traced(bounds) else jax.tree.map(lambda x: np.asarray(x)[()], bounds)
+
+
+def _check_one_model(model: Model) -> None:
+    if model.prior.ndim != 1:
+        raise ValueError("evaluate takes one model; use jax.vmap for a stack of them")
+    if model.prior.dtype != np.float64:
+        raise ValueError(
+            f"the model's numbers were rounded to {model.prior.dtype}; "
+            "stack or move models inside `with jax.enable_x64(True):`"
+        )
+
+
+def _start(model: Model, belief: Any) -> Array:
+    belief = model.prior if belief is None else belief
+    if not is_traced(belief):
+        return check_belief(model, belief)
+    belief = jnp.asarray(belief, float)
+    if belief.shape != (model.num_states,):
+        raise ValueError(f"belief must have shape ({model.num_states},), not {belief.shape}")
+    total = jnp.sum(belief)
+    # -1 marks what is no distribution, without the NaN that a later maximum could lose.
+    return jnp.where(jnp.isfinite(total) & (total > 0), belief / total, -1.0)

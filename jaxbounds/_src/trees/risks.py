@@ -1,0 +1,154 @@
+"""`risk`: bounds on the chance that a given policy enters a bad state.
+
+That chance is the undiscounted value of another POMDP, in which a step pays the probability of
+entering a bad state, and the mass that does so is removed. So the same tree and backup serve.
+"""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbounds._src.base.arrays import Array, in_float64
+from jaxbounds._src.kernels import rounding
+from jaxbounds._src.kernels.custom_tails import Tails, TailTables, complete, resolve_tails
+from jaxbounds._src.kernels.tails import make_recurrence
+from jaxbounds._src.models.model import Dynamics, Model, bare, check_belief, lists_all_observations
+from jaxbounds._src.trees import choices
+from jaxbounds._src.trees.builder import build, find_roots
+from jaxbounds._src.trees.choices import GivenPolicy
+from jaxbounds._src.trees.evaluation import bound_with
+from jaxbounds._src.trees.simplification import make_recipe
+
+
+class Risk(NamedTuple):
+    """Proven bounds on a probability: `0 <= lower <= probability <= upper <= 1`."""
+
+    lower: float
+    upper: float
+
+    @property
+    def gap(self) -> float:
+        """`upper - lower`."""
+        return self.upper - self.lower
+
+
+@in_float64
+def risk(
+    model: Model,
+    policy: GivenPolicy,
+    bad_states: Any,
+    *,
+    horizon: int,
+    states: int | Sequence[int | None] | None = None,
+    observations: int | Sequence[int | None] | None = None,
+    tails: str | Tails = "informed",
+    belief: Any = None,
+    key: Any = None,
+    memory_limit: float | None = None,
+) -> Risk:
+    """Bounds the probability that a policy is in a bad state at the start or after any action.
+
+    Rewards and the discount play no part. The policy is asked only about kept histories; elsewhere
+    the bounds allow for any action.
+
+    Args:
+        model: the POMDP.
+        policy: `H` actions, or a function from a history to an action, as for `simplify`.
+        bad_states: their ids or names, or an `[S]` array of booleans.
+        horizon: `H`, the number of decisions.
+        states: how many a node keeps, as for `simplify`. Bad states take no place.
+        observations: how many a node keeps.
+        tails: `uniform` charges dropped mass 0 and 1. `mdp` and `informed` charge the least and the
+            most that any policy risks. Your own `Tails` bound those two, and are 0 at bad states.
+        belief: `[S]` the distribution of the first state; the prior by default.
+        key: a JAX key or a seed, to sample the subsets.
+        memory_limit: in bytes; by default a safe share of the machine's memory.
+
+    Returns:
+        A named pair with `lower <= probability <= upper`, rounding included.
+
+    Raises:
+        ValueError: for a state or action that the model lacks, or as `simplify` does.
+    """
+    recipe = make_recipe(model, horizon, states, observations, memory_limit)
+    if policy is None:
+        raise ValueError("risk needs a policy: a list of actions or a function of the history")
+    bad, start = _check_bad_states(model, bad_states), check_belief(model, belief)
+    survivors, safe = _until_bad(model, bad), np.where(bad, 0.0, start)
+    recipe = dataclasses.replace(
+        recipe,
+        model=survivors,
+        policy=choices.make_policy(model, horizon, policy),
+        all_actions=False,
+        rng=choices.make_rng(key),
+    )
+    tree = build(recipe, safe[None], find_roots(model, start))
+    later = bound_with(survivors, tree, safe, _resolve_tails(survivors, horizon, tails))
+    at_once = float(start[bad].sum())
+    margin = float(rounding.rounding_margin(at_once, 1, np.count_nonzero(start)))
+    lower, upper = at_once + float(later.lower) - margin, at_once + float(later.upper) + margin
+    return Risk(max(lower, 0.0), min(upper, 1.0))
+
+
+def _check_bad_states(model: Model, bad_states: Any) -> np.ndarray:
+    if isinstance(bad_states, str) or not isinstance(bad_states, Iterable):
+        raise ValueError(f"bad_states must list states or be an array of booleans: {bad_states!r}")
+    listed = np.asarray(bad_states).tolist() if isinstance(bad_states, Array) else list(bad_states)
+    if listed and all(isinstance(state, bool | np.bool_) for state in listed):
+        if len(listed) != model.num_states:
+            raise ValueError(f"bad_states needs {model.num_states} booleans, not {len(listed)}")
+        return np.array(listed)
+    if any(isinstance(state, str) for state in listed):
+        ids = {name: index for index, name in enumerate(model.state_names)}
+        listed = [ids.get(state, state) if isinstance(state, str) else state for state in listed]
+    bad = np.zeros(model.num_states, bool)
+    bad[[choices.check_id("state", s, model.num_states, "bad_states holds") for s in listed]] = True
+    return bad
+
+
+def _resolve_tails(survivors: Model, horizon: int, tails: str | Tails) -> TailTables:
+    if tails != "uniform":
+        return resolve_tails(survivors, horizon, tails)
+    # A probability lies in [0, 1], which is tighter than the largest reward at every step.
+    upper = np.ones((horizon + 1, survivors.num_states))
+    upper[0] = 0
+    values = complete(make_recurrence(survivors, "mdp"), Tails(upper, np.zeros_like(upper)))
+    return TailTables(values, np.ones(()), "uniform")
+
+
+class _Watched(NamedTuple):
+    model: Model
+    bad: Array
+
+    def step(self, state: jax.Array, action: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The successors, and the probabilities of the safe ones and of the bad ones."""
+        bad = jnp.asarray(self.bad)
+        ids, probabilities = self.model.successors(state, action)
+        probabilities = jnp.where(bad[state], 0.0, probabilities)
+        return ids, jnp.where(bad[ids], 0.0, probabilities), jnp.where(bad[ids], probabilities, 0.0)
+
+
+_LISTED = Dynamics(
+    successors=lambda watched, *ids: watched.step(*ids)[:2],
+    reward=lambda watched, *ids: jnp.sum(watched.step(*ids)[2]),
+    observation_probability=lambda watched, *ids: watched.model.observation_probability(*ids),
+    likely_observations=lambda watched, *ids: watched.model.likely_observations(*ids)[0],
+    sample_observation=None,
+)
+_SAMPLED = dataclasses.replace(
+    _LISTED, sample_observation=lambda watched, *given: watched.model.sample_observation(*given)
+)
+
+
+def _until_bad(model: Model, bad: np.ndarray) -> Model:
+    """The POMDP whose value is the risk. Its rows sum to less than 1 where mass is removed."""
+    return dataclasses.replace(
+        bare(model),
+        params=_Watched(bare(model), bad),
+        discount=np.float64(1),
+        _dynamics=_LISTED if lists_all_observations(model) else _SAMPLED,
+    )

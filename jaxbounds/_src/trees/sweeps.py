@@ -1,0 +1,223 @@
+"""`sweep`: the bounds for a whole grid of subset sizes."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbounds._src.base.arguments import check_amount, check_count
+from jaxbounds._src.base.arrays import in_float64
+from jaxbounds._src.base.devices import map_over_devices
+from jaxbounds._src.base.progress import progress_bar
+from jaxbounds._src.kernels.custom_tails import Tails, TailTables, resolve_tails
+from jaxbounds._src.models.model import Model, bare, check_belief, check_model
+from jaxbounds._src.models.validation import real_array
+from jaxbounds._src.trees import footprint
+from jaxbounds._src.trees.ascent import bound_tree
+from jaxbounds._src.trees.bounds import CAUSES
+from jaxbounds._src.trees.builder import Recipe, build, find_roots
+from jaxbounds._src.trees.simplification import check_untraced, make_recipe
+from jaxbounds._src.trees.tree import Tree
+
+if TYPE_CHECKING:
+    import xarray
+
+_FIELDS = {
+    "lower": (),
+    "upper": (),
+    "action": (),
+    "regret": (),
+    "proven": (),
+    "action_lower": ("first_action",),
+    "action_upper": ("first_action",),
+    "gap_parts": ("depth", "cause"),
+}
+"""The fields of `Bounds` that a sweep reports, with their own dimensions."""
+
+Grid = dict[str, np.ndarray]
+"""Those fields, each with the leading axes `[beliefs, state sizes, observation sizes]`."""
+
+
+@in_float64
+def sweep(
+    model: Model,
+    *,
+    horizon: int,
+    states: Iterable[int | None],
+    observations: Iterable[int | None],
+    tails: str | Tails = "informed",
+    belief: Any = None,
+    epsilon: float = 1e-6,
+    memory_limit: float | None = None,
+    progress: bool | None = None,
+) -> "xarray.Dataset":
+    """Bounds the optimal value for every pair of subset sizes, in one batched evaluation.
+
+    States and observations are ranked once, in the tree of the largest sizes, so the subsets are
+    nested and the gap never grows with either size. The grid is spread over the local devices,
+    and taken in chunks if memory needs it.
+
+    Args:
+        model: the POMDP.
+        horizon: `H`, the number of decisions.
+        states: the numbers of states that a node keeps. `None`, or too many, means all.
+        observations: the numbers of observations that an action keeps.
+        tails: `uniform` (the paper's), `mdp`, `informed` or `Tails`.
+        belief: `[S]` the distribution of the first state; the prior by default. `[G, S]` adds a
+            first dimension, `belief`, and each belief has its own ranking.
+        epsilon: the regret within which an action counts as proven.
+        memory_limit: in bytes; by default a safe share of the machine's memory.
+        progress: whether a long sweep shows a bar; by default it does on a terminal.
+
+    Returns:
+        A Dataset over `states` and `observations` with `lower <= optimal value <= upper`, and with
+        `gap`, `action`, `regret` and `proven` as in `Bounds`. `action_lower` and `action_upper`
+        add the dimension `first_action`, and `gap_parts` adds `depth` and `cause`.
+
+    Raises:
+        ValueError: for a size below 1, or a tree that would not fit in memory.
+    """
+    check_untraced(check_model(model), belief)
+    state_sizes = _check_sizes("states", states, model.num_states)
+    observation_sizes = _check_sizes("observations", observations, model.num_observations)
+    recipe = make_recipe(model, horizon, max(state_sizes), max(observation_sizes), memory_limit)
+    beliefs, epsilon = _check_beliefs(model, belief), check_amount("epsilon", epsilon)
+    batch = beliefs.reshape(-1, model.num_states)
+    roots = find_roots(model, batch)
+    group = _beliefs_at_once(recipe, len(batch), len(roots), state_sizes, observation_sizes)
+    tables = resolve_tails(model, horizon, tails)
+    sizes = (
+        np.array([min(size, model.num_states) for size in state_sizes]),
+        np.array([min(size, model.num_observations) for size in observation_sizes]),
+    )
+    parts = []
+    for part in progress_bar(progress, iterable=_chunks(batch, group), unit="chunk"):
+        trees = _stack(build(recipe, part, roots), len(part))
+        parts.append(
+            evaluate_grid(model, trees, part, *sizes, tables, epsilon, recipe.memory_limit)
+        )
+    grid = _join(parts, axis=0, size=len(batch))
+    dataset = _to_dataset(model, grid, state_sizes, observation_sizes)
+    dataset.attrs = {"horizon": int(horizon), "tails": tables.name, "nodes": trees.num_nodes}
+    return dataset if beliefs.ndim == 2 else dataset.isel(belief=0, drop=True)
+
+
+def evaluate_grid(
+    model: Model,
+    trees: Tree,
+    beliefs: np.ndarray,
+    states: np.ndarray,
+    observations: np.ndarray,
+    tails: TailTables,
+    epsilon: float,
+    memory_limit: float,
+) -> Grid:
+    """Evaluates `[G]` stacked trees and beliefs at every pair of sizes, in chunks that fit."""
+    widths = ([ids.shape[-1] for ids in part] for part in (trees.states, trees.observations))
+    size = footprint.measure(model, trees.roots.size, model.num_actions, *widths)
+    rows, columns = len(states), len(observations)
+    while rows > 1 and size.bytes(rows, columns) > memory_limit:
+        rows = -(-rows // 2)
+    while columns > 1 and size.bytes(rows, columns) > memory_limit:
+        columns = -(-columns // 2)
+
+    def evaluate_chunk(states: np.ndarray, observations: np.ndarray) -> Grid:
+        shared = (bare(model), tails.values, tails.value_bound, epsilon, observations)
+        cases = (trees, beliefs)
+        if len(beliefs) >= len(states):
+            return map_over_devices(_by_belief, (shared, states), cases, name=tails.name)
+        grid = map_over_devices(_by_state_size, (shared, cases), states, name=tails.name)
+        return {field: values.swapaxes(0, 1) for field, values in grid.items()}
+
+    bands = [
+        _join([evaluate_chunk(k, m) for m in _chunks(observations, columns)], 2, len(observations))
+        for k in _chunks(states, rows)
+    ]
+    return _join(bands, 1, len(states))
+
+
+def _by_belief(arguments: Any, cases: tuple[Tree, jax.Array], name: str) -> dict[str, jax.Array]:
+    (model, tails, value_bound, epsilon, observations), states = arguments
+
+    def cell(tree: Tree, belief: jax.Array, k: jax.Array, m: jax.Array) -> dict[str, jax.Array]:
+        bounds = bound_tree(model, tree.keep(k, m), belief, tails, value_bound, epsilon, name)
+        return {field: getattr(bounds, field) for field in _FIELDS}
+
+    grid = jax.vmap(jax.vmap(cell, (None, None, None, 0)), (None, None, 0, None))
+    return jax.vmap(grid, (0, 0, None, None))(*cases, states, observations)
+
+
+def _by_state_size(arguments: Any, states: jax.Array, name: str) -> dict[str, jax.Array]:
+    shared, cases = arguments
+    grid = _by_belief((shared, states), cases, name)
+    return {field: jnp.swapaxes(values, 0, 1) for field, values in grid.items()}
+
+
+def _check_sizes(name: str, sizes: Any, space: int) -> list[int]:
+    if isinstance(sizes, np.ndarray | jax.Array):
+        sizes = sizes.tolist()
+    listed = list(sizes) if isinstance(sizes, Iterable) and not isinstance(sizes, str) else [sizes]
+    if not listed:
+        raise ValueError(f"{name} must list at least one size")
+    return [space if size is None else check_count(name, size) for size in listed]
+
+
+def _check_beliefs(model: Model, belief: Any) -> np.ndarray:
+    beliefs = model.prior if belief is None else real_array("belief", belief, ValueError)
+    if beliefs.ndim == 2 and len(beliefs):
+        return np.stack([check_belief(model, row) for row in beliefs])
+    return check_belief(model, belief)
+
+
+def _beliefs_at_once(
+    recipe: Recipe, num_beliefs: int, num_roots: int, states: list[int], observations: list[int]
+) -> int:
+    """How many beliefs' grids fit in memory together. Refuses a tree that does not fit alone."""
+    model, widths = recipe.model, recipe.observations.sizes
+    least = recipe.least_widths(recipe.states)
+    footprint.check_fits(
+        footprint.measure(model, num_roots, recipe.branches, least, widths), recipe.memory_limit
+    )
+    most = footprint.measure(model, num_roots, recipe.branches, recipe.states.sizes, widths)
+    fit = max(min(recipe.memory_limit / most.bytes(len(states), len(observations)), num_beliefs), 1)
+    return -(-num_beliefs // -(-num_beliefs // int(fit)))
+
+
+def _chunks(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    """Splits the rows into chunks of one shape, repeating the last row to fill the last."""
+    index = np.minimum(np.arange(len(rows) + -len(rows) % size), len(rows) - 1)
+    return [rows[chunk] for chunk in index.reshape(-1, size)]
+
+
+def _join(grids: list[Grid], axis: int, size: int) -> Grid:
+    """Undoes `_chunks` along one axis."""
+    joined = {field: np.concatenate([grid[field] for grid in grids], axis) for field in _FIELDS}
+    return {field: values.take(range(size), axis) for field, values in joined.items()}
+
+
+def _stack(forest: Tree, count: int) -> Tree:
+    """Turns trees that lie side by side into a stack for `vmap`."""
+    return jax.tree.map(lambda leaf: leaf.reshape(count, -1, *leaf.shape[1:]), forest)
+
+
+def _to_dataset(
+    model: Model, grid: Grid, states: list[int], observations: list[int]
+) -> "xarray.Dataset":
+    import xarray
+
+    axes = ("belief", "states", "observations")
+    variables = {field: ((*axes, *_FIELDS[field]), values) for field, values in grid.items()}
+    bounds = {field: variables.pop(field) for field in ("lower", "upper")}
+    return xarray.Dataset(
+        {**bounds, "gap": (axes, grid["upper"] - grid["lower"]), **variables},
+        coords={
+            "belief": np.arange(len(grid["lower"])),
+            "states": states,
+            "observations": observations,
+            "first_action": list(model.action_names),
+            "depth": np.arange(grid["gap_parts"].shape[3]),
+            "cause": list(CAUSES),
+        },
+    )
