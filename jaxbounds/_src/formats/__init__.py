@@ -1,5 +1,7 @@
 """Models and results in files, and models from other libraries."""
 
 from jaxbounds._src.formats.loading import load
+from jaxbounds._src.formats.pomdp_py_adapter import from_pomdp_py
+from jaxbounds._src.formats.pomdp_writer import save
 
-__all__ = ["load"]
+__all__ = ["from_pomdp_py", "load", "save"]
