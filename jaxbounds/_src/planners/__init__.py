@@ -1,3 +1,6 @@
-"""Online planners, and the loop that runs them."""
+"""Online planners: a rule to explore and a rule to decide, over shared parts."""
 
-__all__: list[str] = []
+from jaxbounds._src.planners.agent import plan
+from jaxbounds._src.planners.episodes import simulate
+
+__all__ = ["plan", "simulate"]

@@ -1,0 +1,114 @@
+"""Acting step by step: plan, act, observe."""
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxbounds._src.base.arguments import check_count
+from jaxbounds._src.base.arrays import in_float64
+from jaxbounds._src.kernels.custom_tails import Tails
+from jaxbounds._src.models.model import Model, check_model
+from jaxbounds._src.planners.belief import first_belief, update_belief
+from jaxbounds._src.planners.deciders import make_decider
+from jaxbounds._src.planners.results import Decision, to_decision
+from jaxbounds._src.planners.settings import Planner, check_budget, check_planner
+
+
+class Agent:
+    """Plans one episode online, with an exact belief and a horizon that shrinks.
+
+    It takes the arguments of `plan`. It compiles once, for every number of steps left.
+
+    Attributes:
+        belief: `[S]` the distribution of the current state.
+        steps_left: the decisions that remain.
+    """
+
+    @in_float64
+    def __init__(
+        self,
+        model: Model,
+        *,
+        horizon: int,
+        planner: str | Planner = "rb-pomcp",
+        belief: ArrayLike | None = None,
+        initial_observation: int | None = None,
+        iterations: int | None = None,
+        time_limit: float | None = None,
+        tails: str | Tails = "informed",
+        seed: int = 0,
+    ) -> None:
+        self._model, self._planner = check_model(model), check_planner(planner)
+        self.steps_left = check_count("horizon", horizon)
+        self.belief = first_belief(model, belief, initial_observation)
+        random = np.random.default_rng(check_count("seed", seed, 0))
+        self._seeds = random.integers(2**64, size=(self.steps_left + 1, 1), dtype=np.uint64)
+        budget = check_budget(iterations, time_limit)
+        self._decider = make_decider(model, self.steps_left, self._planner, budget, tails, 1)
+
+    @in_float64
+    def plan(self) -> Decision:
+        """Decides what to do now. The agent moves on only when it is told to `observe`."""
+        self._check_running()
+        choice = self._decider.decide(
+            self.belief[None], self.steps_left, self._seeds[self.steps_left]
+        )
+        return to_decision(choice._make(field[0] for field in choice), self._planner.epsilon)
+
+    def observe(self, action: int, observation: int) -> None:
+        """Moves on by the action that was taken, planned or not, and what was then seen.
+
+        Raises:
+            ValueError: if the observation was impossible. The agent is then unchanged.
+        """
+        self._check_running()
+        self.belief = update_belief(self._model, self.belief, action, observation)
+        self.steps_left -= 1
+
+    def _check_running(self) -> None:
+        if self.steps_left == 0:
+            raise ValueError("the episode is over: no step of the horizon is left")
+
+
+def plan(
+    model: Model,
+    *,
+    horizon: int,
+    planner: str | Planner = "rb-pomcp",
+    belief: ArrayLike | None = None,
+    initial_observation: int | None = None,
+    iterations: int | None = None,
+    time_limit: float | None = None,
+    tails: str | Tails = "informed",
+    seed: int = 0,
+) -> Decision:
+    """Makes one decision with an online planner. For a whole episode, use `planning.Agent`.
+
+    Args:
+        model: the POMDP.
+        horizon: the decisions left, this one included.
+        planner: `pomcp`, `db-pomcp`, `rb-pomcp`, `ar-despot`, `db-despot` or `certified`, or a
+            `planning.Planner` with settings of your own.
+        belief: `[S]` all that is known of the state; the prior by default.
+        initial_observation: what was seen before the first action, if the model shows anything.
+        iterations: the most simulations (POMCP), trials (DESPOT) or nodes (`certified`). It is
+            1,000 if there is no `time_limit` either.
+        time_limit: the most seconds, without compilation.
+        tails: `uniform`, `mdp`, `informed`, or your own `Tails`.
+        seed: with no `time_limit`, one seed gives one result.
+
+    Returns:
+        The action. For every planner but `pomcp` and `ar-despot`, the optimal value lies in
+        `[lower, upper]`, each action's optimal Q in its `[A]` interval, and the action loses at
+        most `regret`, whatever the budget and the samples were.
+    """
+    return Agent(
+        model,
+        horizon=horizon,
+        planner=planner,
+        belief=belief,
+        initial_observation=initial_observation,
+        iterations=iterations,
+        time_limit=time_limit,
+        tails=tails,
+        seed=seed,
+    ).plan()

@@ -1,0 +1,117 @@
+"""The exact belief update, and the belief that an episode starts from."""
+
+import numbers
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxbounds._src.base.arguments import check_count
+from jaxbounds._src.base.arrays import Array, in_float64, is_traced
+from jaxbounds._src.models.model import Model, bare, check_belief, check_model
+
+
+def update_belief(model: Model, belief: ArrayLike, action: int, observation: int) -> np.ndarray:
+    """The exact posterior after taking `action` and seeing `observation`.
+
+    Args:
+        model: the POMDP.
+        belief: `[S]` the distribution of the state before the action.
+        action: its index.
+        observation: its index. However unlikely it was, the posterior is exact.
+
+    Returns:
+        `[S]` the distribution of the state after the action, in float64.
+
+    Raises:
+        ValueError: naming the observation, if it was impossible.
+    """
+    if is_traced(model, belief, action, observation):
+        raise ValueError("update_belief raises errors, so it cannot be traced; use belief_step")
+    before = check_belief(check_model(model), belief)
+    action = check_id("action", action, model.num_actions)
+    observation = check_id("observation", observation, model.num_observations)
+    after, possible = in_float64(_update)(bare(model), before, action, observation)
+    if not possible:
+        raise impossible(model, action, observation)
+    return np.asarray(after)
+
+
+def belief_step(
+    model: Model, belief: ArrayLike, action: ArrayLike, observation: ArrayLike
+) -> tuple[jax.Array, jax.Array]:
+    """`update_belief` as a pure function, for `jit` and `vmap`. It needs x64 to be on.
+
+    Returns:
+        The `[S]` posterior, and a flag that says whether the observation was possible. If it was
+        not, or the model lacks the action, the flag is false and the posterior is all zeros.
+    """
+    if not jax.config.read("jax_enable_x64"):
+        raise ValueError("belief_step needs float64: call it inside `with jax.enable_x64(True):`")
+    belief = jnp.asarray(belief, float)
+    chex.assert_shape(belief, (model.num_states,))
+    states = jnp.arange(model.num_states, dtype=jnp.int32)
+    known = (jnp.asarray(action) >= 0) & (jnp.asarray(action) < model.num_actions)
+    action = jnp.where(known, action, 0)
+    ids, probabilities = jax.vmap(model.successors, (0, None))(states, action)
+    predicted = jnp.zeros_like(belief).at[ids].add(belief[:, None] * probabilities)
+    likelihood = jax.vmap(model.observation_probability, (None, 0, None))(
+        action, states, observation
+    )
+    joint = jnp.where(known, predicted * likelihood, 0.0)
+    total = jnp.sum(joint)
+    return joint / jnp.where(total > 0, total, 1.0), total > 0
+
+
+_update = jax.jit(belief_step)
+
+
+def impossible(model: Model, action: int, observation: int) -> ValueError:
+    """The error for an observation of probability 0."""
+    return ValueError(
+        f"observation {model.observation_name(observation)!r} is impossible after action "
+        f"{model.action_names[action]!r} from this belief"
+    )
+
+
+def check_id(name: str, value: object, size: int) -> int:
+    """Returns `value` as an int, if it is one of `size` ids."""
+    if isinstance(value, jax.Array | np.ndarray) and value.shape == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ValueError(f"{name} must be an index, not {value!r}")
+    if not 0 <= int(value) < size:
+        raise ValueError(f"the model has no {name} {value}; its {name}s are 0 to {size - 1}")
+    return int(value)
+
+
+def condition(model: Model, belief: np.ndarray, seen: Array) -> np.ndarray:
+    """`[..., S]` the first belief, given the `[...]` things seen before the first action."""
+    joint = np.where(np.asarray(model.initial_observation) == seen[..., None], belief, 0.0)
+    return joint / joint.sum(axis=-1, keepdims=True)
+
+
+def first_belief(model: Model, belief: object, initial_observation: int | None) -> np.ndarray:
+    """`[S]` all that one agent knows before it acts.
+
+    A belief that the caller gives is taken as that. The prior still has to be conditioned on what
+    the model shows before the first action: bounds that ignored it would be too low.
+    """
+    known = check_belief(model, belief)
+    if model.initial_observation is None:
+        if initial_observation is not None:
+            raise ValueError("this model shows nothing before the first action")
+        return known
+    possible = np.unique(np.asarray(model.initial_observation)[known > 0])
+    if initial_observation is None:
+        if belief is None and len(possible) > 1:
+            raise ValueError(
+                "this model shows part of its state before the first action; "
+                "pass what was seen as initial_observation, or pass a belief"
+            )
+        return known
+    if check_count("initial_observation", initial_observation, 0) not in possible:
+        raise ValueError(f"initial observation {initial_observation} is impossible")
+    return condition(model, known, np.asarray(initial_observation))

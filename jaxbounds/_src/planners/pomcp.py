@@ -1,0 +1,170 @@
+"""POMCP, DB-POMCP and RB-POMCP: one simulation loop under two rules to explore and two to decide."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbounds._src.kernels.rounding import discounted_steps
+from jaxbounds._src.models.listing import list_rewards
+from jaxbounds._src.models.model import Model
+from jaxbounds._src.planners import ledger, noise, sums, trie
+from jaxbounds._src.planners.ledger import Ledger, Visit
+from jaxbounds._src.planners.settings import Planner
+from jaxbounds._src.planners.sums import LOWER, UPPER
+from jaxbounds._src.planners.task import (
+    Choice,
+    Root,
+    Task,
+    act_on,
+    act_on_bounds,
+    open_root,
+    tighten,
+)
+from jaxbounds._src.planners.trie import LOST, ROOT, Trie
+
+_MOST_NODES = 2**22
+_MOST_LANES = 16
+_BATCH_BYTES = 2**26
+
+
+class Tree(NamedTuple):
+    """One search.
+
+    Attributes:
+        root: its progress and bounds.
+        belief: `[S]`.
+        cumulative: `[S]` the belief's running sum.
+        seed: of its random numbers.
+        histories: numbers its `C` nodes.
+        returns: `[C, 2, A]` the count and the total of the sampled returns; `None` without UCT.
+        ledger: `None` without bounds.
+    """
+
+    root: Root
+    belief: jax.Array
+    cumulative: jax.Array
+    seed: jax.Array
+    histories: Trie
+    returns: jax.Array | None
+    ledger: Ledger | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Pomcp:
+    """The shape of a search of the POMCP family; see `Search`."""
+
+    uct: bool
+    bounded: bool
+    rollouts: bool
+    horizon: int
+    capacity: int
+    simulations: int
+    lanes: int
+
+    def start(self, task: Task, belief: jax.Array, seed: jax.Array) -> Tree:
+        empty = trie.empty_trie(self.horizon + 1, self.capacity, self.simulations)
+        returns = jnp.zeros((self.capacity, 2, task.model.num_actions)) if self.uct else None
+        book = None
+        if self.bounded:
+            book = ledger.open_ledger(task.charges, task.steps_left, belief, empty)
+        root = open_root(task, None if book is None else book.sums[ROOT])
+        return Tree(root, belief, jnp.cumsum(belief), seed, empty, returns, book)
+
+    def iterate(self, task: Task, tree: Tree) -> Tree:
+        path = self._simulate(task, tree)
+        root = tree.root._replace(iterations=tree.root.iterations + 1)
+        returns, book = tree.returns, tree.ledger
+        if returns is not None:
+            returns = _add_returns(task, returns, path)
+        if book is not None:
+            book = ledger.record(task.model, task.charges, task.steps_left, tree.belief, book, path)
+            root = tighten(task, root, book.sums[ROOT], book.updates)
+        # A search that is done runs on beside the others in its batch, but its answer stands.
+        root = jax.tree.map(lambda old, new: jnp.where(tree.root.done, old, new), tree.root, root)
+        histories = trie.insert(tree.histories, path.history)
+        return tree._replace(root=root, histories=histories, returns=returns, ledger=book)
+
+    def finish(self, task: Task, tree: Tree) -> Choice:
+        if self.bounded or tree.returns is None:
+            return act_on_bounds(task, tree.root)
+        count, total = tree.returns[ROOT]
+        mean = jnp.where(count > 0, total / jnp.maximum(count, 1), -jnp.inf)
+        return act_on(jnp.argmax(mean), tree.root)
+
+    def _simulate(self, task: Task, tree: Tree) -> Visit:
+        """Samples one trajectory to the horizon. It only reads the tree."""
+        model, seed = task.model, noise.stream(tree.seed, tree.root.iterations)
+        explore = _by_uct if self.uct else _by_upper_bound
+
+        def advance(depth: jax.Array, last: Visit) -> Visit:
+            pick, move, see = (noise.uniform(seed, 3 * depth + i) for i in range(3))
+            action = explore(task, tree, task.steps_left - depth + 1, last, pick).astype(jnp.int32)
+            if self.rollouts:
+                outside = last.history.id >= tree.histories.size
+                action = jnp.where(outside, (pick * model.num_actions).astype(jnp.int32), action)
+                parent = last.history._replace(id=jnp.where(outside, LOST, last.history.id))
+                last = last._replace(history=parent)
+            state = model.sample_successor(last.state.astype(jnp.int32), action, move)
+            step = (action, model.sample_observation(action, state, see), state)
+            return ledger.visit(model, tree.histories, tree.ledger, depth, last, step)
+
+        state = noise.sample_states(tree.cumulative, noise.uniform(seed, 0))
+        return ledger.walk(self.horizon, task.steps_left, task.steps_left, state, advance)
+
+
+def make_pomcp(
+    model: Model, horizon: int, planner: Planner, simulations: int
+) -> tuple[Pomcp, np.ndarray]:
+    """A search with room for `simulations`, and its `[H + 1]` UCT constants by steps left."""
+    uct = planner.name != "rb-pomcp"
+    nodes = 1 + simulations * (horizon - 1 if planner.bounded or not planner.rollouts else 1)
+    capacity = min(planner.capacity or min(nodes, _MOST_NODES), ledger.largest_capacity(model))
+    node_bytes = 24 + 16 * model.num_actions * uct + (24 + 32 * model.num_actions) * planner.bounded
+    lanes = _BATCH_BYTES // (capacity * node_bytes + 32 * model.num_states)
+    lanes = min(max(lanes, 1), _MOST_LANES)
+    search = Pomcp(uct, planner.bounded, planner.rollouts, horizon, capacity, simulations, lanes)
+    steps = np.array([discounted_steps(model.discount, n) for n in range(horizon + 1)])
+    return search, planner.exploration * np.abs(np.asarray(list_rewards(model))).max() * steps
+
+
+def _by_uct(task: Task, tree: Tree, steps_left: jax.Array, at: Visit, pick: jax.Array) -> jax.Array:
+    """An untried action at random, or else the largest upper confidence bound."""
+    assert tree.returns is not None
+    count, total = tree.returns.at[at.history.id].get(mode="fill", fill_value=0)
+    tries = jnp.maximum(count, 1)
+    score = total / tries + task.tuning[steps_left] * jnp.sqrt(jnp.log(jnp.sum(tries)) / tries)
+    shuffled = noise.uniform((pick * 2.0**53).astype(jnp.uint64), jnp.arange(len(count)))
+    untried = jnp.where(count == 0, shuffled, -1)
+    return jnp.argmax(jnp.where(jnp.min(count) == 0, untried, score))
+
+
+def _by_upper_bound(
+    task: Task, tree: Tree, steps_left: jax.Array, at: Visit, pick: jax.Array
+) -> jax.Array:
+    """The largest upper bound. Only at the root, which has its whole belief, is any pruned."""
+    assert tree.ledger is not None
+    held = tree.ledger.sums.at[at.history.id].get(mode="fill", fill_value=0)
+    # A new node has no mass yet but this trajectory's.
+    own = task.charges.tails.upper_q[steps_left, at.state]
+    upper = jnp.where(at.history.id < tree.histories.size, sums.action_bounds(held)[UPPER], own)
+    known = tree.root.intervals
+    pruned = (at.history.id == ROOT) & (known[UPPER] < jnp.max(known[LOWER]))
+    return jnp.argmax(jnp.where(pruned, -jnp.inf, upper))
+
+
+def _add_returns(task: Task, returns: jax.Array, path: Visit) -> jax.Array:
+    """Credits each action along a path with the discounted return that followed it."""
+    states, actions = path.state[:-1].astype(jnp.int32), path.action[1:].astype(jnp.int32)
+    rewards = jax.vmap(task.model.reward)(states, actions)
+    rewards = jnp.where(jnp.arange(len(rewards)) < task.steps_left, rewards, 0.0)
+
+    def step(later: jax.Array, reward: jax.Array) -> tuple[jax.Array, jax.Array]:
+        value = reward + task.model.discount * later
+        return value, value
+
+    values = jax.lax.scan(step, jnp.float64(0), rewards, reverse=True)[1]
+    samples = jnp.stack([jnp.ones_like(values), values], axis=-1)
+    return returns.at[path.history.id[:-1], :, actions].add(samples, mode="drop")

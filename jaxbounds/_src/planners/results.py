@@ -1,0 +1,131 @@
+"""What `plan` and `simulate` return."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxbounds._src.planners.task import Choice
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Decision:
+    """An action, and what is proven about it.
+
+    The bounds are deterministic, and about the belief and the steps left that were planned for.
+    `pomcp` and `ar-despot` prove nothing, so their bounds and regret are infinite.
+
+    Attributes:
+        action: its index.
+        lower: at most the optimal value.
+        upper: at least the optimal value.
+        action_lower: `[A]` at most each action's optimal Q.
+        action_upper: `[A]` at least that.
+        regret: the most that `action` can lose to another.
+        proven: whether the regret is within the planner's `epsilon`.
+        iterations: the simulations, trials or nodes that it took.
+    """
+
+    action: int
+    lower: float
+    upper: float
+    action_lower: np.ndarray
+    action_upper: np.ndarray
+    regret: float
+    proven: bool
+    iterations: int
+
+    @property
+    def gap(self) -> float:
+        """`upper - lower`."""
+        return self.upper - self.lower
+
+    @property
+    def pruned(self) -> np.ndarray:
+        """`[A]` which actions are proven not to be best."""
+        return self.action_upper < self.lower
+
+
+def to_decision(choice: Choice, epsilon: float) -> Decision:
+    """One decision, in Python's and NumPy's types."""
+    return Decision(
+        action=int(choice.action),
+        lower=float(choice.lower),
+        upper=float(choice.upper),
+        action_lower=np.array(choice.action_lower),
+        action_upper=np.array(choice.action_upper),
+        regret=float(choice.regret),
+        proven=float(choice.regret) <= epsilon,
+        iterations=int(choice.iterations),
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """`E` episodes of `H` steps.
+
+    Attributes:
+        planner: its name, or `"policy"`.
+        tails: the tail that ran; `None` if none did.
+        returns: `[E]` discounted returns.
+        states: `[E, H]` the state before each action.
+        actions: `[E, H]`.
+        observations: `[E, H]` what followed each action.
+        rewards: `[E, H]` not discounted.
+        lower: `[E, H]` each decision's bound on its belief's optimal value, as in `Decision`.
+        upper: `[E, H]` likewise.
+        regret: `[E, H]` likewise.
+        proven: `[E, H]` likewise.
+        iterations: `[E, H]` likewise.
+        simulations: the iterations that ran. A search that episodes shared counts once.
+        seconds: the whole call.
+        compile_seconds: the part of it spent compiling.
+        planning_seconds: the part of it spent deciding, without compilation.
+    """
+
+    planner: str
+    tails: str | None
+    returns: np.ndarray
+    states: np.ndarray
+    actions: np.ndarray
+    observations: np.ndarray
+    rewards: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    regret: np.ndarray
+    proven: np.ndarray
+    iterations: np.ndarray
+    simulations: int
+    seconds: float
+    compile_seconds: float
+    planning_seconds: float
+
+    @property
+    def episodes(self) -> int:
+        """`E`."""
+        return len(self.returns)
+
+    @property
+    def mean(self) -> float:
+        """The mean return."""
+        return float(np.sum(self.returns / self.episodes))
+
+    @property
+    def stderr(self) -> float:
+        """The standard error of the mean; NaN for one episode, which cannot tell."""
+        if self.episodes == 1:
+            return math.nan
+        # hypot does not square its arguments, so huge and tiny returns survive.
+        spread = math.hypot(*(self.returns - self.mean))
+        return spread / math.sqrt(self.episodes * (self.episodes - 1))
+
+    @property
+    def simulations_per_second(self) -> float:
+        """`simulations / planning_seconds`."""
+        return self.simulations / self.planning_seconds if self.simulations else 0.0
+
+    def __repr__(self) -> str:
+        return (
+            f"Simulation(planner={self.planner!r}, episodes={self.episodes}, "
+            f"mean={self.mean:.6g}, stderr={self.stderr:.3g})"
+        )

@@ -1,0 +1,142 @@
+"""Runs a sampling planner: a batch of beliefs in one call, or one belief against the clock."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxbounds._src.base.clock import Stopwatch
+from jaxbounds._src.base.devices import map_over_devices
+from jaxbounds._src.kernels.custom_tails import Tails, resolve_tails
+from jaxbounds._src.models.model import Model, bare
+from jaxbounds._src.planners.despot import make_despot
+from jaxbounds._src.planners.pomcp import make_pomcp
+from jaxbounds._src.planners.settings import Budget, Planner
+from jaxbounds._src.planners.sums import make_charges
+from jaxbounds._src.planners.task import Choice, Search, Task
+
+_BELIEFS_PER_DEVICE = 16
+_ITERATIONS_PER_SECOND = 100_000
+"""Sizes the tables when the budget is in seconds."""
+
+
+class Sampler:
+    """A planner of the POMCP or DESPOT family, set up for one model and horizon.
+
+    Attributes:
+        batch: how many beliefs `decide` takes at a time.
+        tails: the name of the tail that runs, if any.
+        work: the iterations that have run.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        horizon: int,
+        planner: Planner,
+        budget: Budget,
+        tails: str | Tails,
+        episodes: int,
+    ) -> None:
+        self.work, self._budget = 0, budget
+        charges, self.tails = None, None
+        if planner.name != "pomcp":
+            charges, self.tails = make_charges(model, horizon, tails)
+        room = budget.iterations or 1 + int(_ITERATIONS_PER_SECOND * (budget.seconds or 0))
+        search: Any
+        tuning: Any
+        if charges is not None and planner.name.endswith("despot"):
+            # The default policy is worth what it earns, however loose the tails are.
+            known = self.tails in ("mdp", "informed")
+            values = charges.tails if known else resolve_tails(model, horizon, "mdp").values
+            search, tuning = make_despot(model, horizon, planner, room, values.blind_q)
+        else:
+            search, tuning = make_pomcp(model, horizon, planner, room)
+        # The lanes do not depend on the devices, so neither does any rounding.
+        lanes = min(search.lanes, episodes) if budget.seconds is None else 1
+        self._search: Search = dataclasses.replace(search, lanes=lanes)
+        groups = max(_BELIEFS_PER_DEVICE // lanes, 1) * jax.local_device_count()
+        self.batch = lanes * min(groups, -(-episodes // lanes))
+        stop = bool(planner.stop_when_proven)
+        task = Task(bare(model), horizon, charges, tuning, float(planner.epsilon), stop)
+        self._task: Task = jax.device_put(task)
+
+    def decide(self, beliefs: np.ndarray, steps_left: int, seeds: np.ndarray) -> Choice:
+        """`[B]` decisions for `[B, S]` beliefs, with `B` at most `batch`."""
+        task = self._task._replace(steps_left=np.int64(steps_left))
+        if self._budget.seconds is None:
+            choice = self._decide_together(task, beliefs, seeds)
+        else:
+            timed = [self._decide_in_time(task, *row) for row in zip(beliefs, seeds, strict=True)]
+            choice = Choice(*map(np.stack, zip(*timed, strict=True)))
+        self.work += int(choice.iterations.sum())
+        return choice
+
+    def _decide_together(self, task: Task, beliefs: np.ndarray, seeds: np.ndarray) -> Choice:
+        count = len(beliefs)
+        grid = np.arange(self.batch).reshape(-1, self._search.lanes)
+        rows = np.minimum(grid, count - 1)
+        batch = (
+            beliefs[rows],
+            seeds[rows],
+            np.where(grid < count, self._budget.iterations or 0, 0),
+        )
+        choice = map_over_devices(search_batch, task, batch, search=self._search)
+        return jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:])[:count], choice)
+
+    def _decide_in_time(self, task: Task, belief: np.ndarray, seed: np.ndarray) -> Choice:
+        seconds, most = self._budget.seconds or 0.0, self._budget.iterations or 2**62
+        with Stopwatch() as clock:
+            state, ran, more = _start(self._search, task, belief, seed), 0, 1
+            while more > 0:
+                began = clock.work_seconds
+                state, choice = _resume(self._search, task, state, min(ran + more, most))
+                ran, done = int(choice.iterations), bool(state.root.done)
+                rate = more / max(clock.work_seconds - began, 1e-9)
+                # Aiming at half of what is left forgives a rate that falls as the tree grows.
+                more = min(4 * more, int(rate * (seconds - clock.work_seconds) / 2))
+                more = 0 if done or ran == most else more
+        return jax.tree.map(np.asarray, choice)
+
+
+def search_batch(task: Task, batch: tuple[ArrayLike, ...], *, search: Search) -> Choice:
+    """`[G, L]` decisions from as many beliefs, seeds and budgets, a group of `L` lanes at a time."""
+
+    def decide(group: tuple[jax.Array, ...]) -> Choice:
+        beliefs, seeds, iterations = group
+        if search.lanes == 1:  # Without vmap, a search keeps its own control flow.
+            state = _run(search.iterate, task, search.start(task, beliefs[0], seeds[0]), iterations)
+            return jax.tree.map(lambda field: field[None], search.finish(task, state))
+        states = jax.vmap(search.start, (None, 0, 0))(task, beliefs, seeds)
+        states = _run(jax.vmap(search.iterate, (None, 0)), task, states, iterations)
+        return jax.vmap(search.finish, (None, 0))(task, states)
+
+    return jax.lax.map(decide, batch)
+
+
+def _run(iterate: Callable[[Task, Any], Any], task: Task, state: Any, iterations: ArrayLike) -> Any:
+    """Iterates until every lane is done or has run its iterations.
+
+    The loop stays outside `vmap`, which would copy every tree on every turn.
+    """
+
+    def going(state: Any) -> jax.Array:
+        return jnp.any(~state.root.done & (state.root.iterations < iterations))
+
+    return jax.lax.while_loop(going, functools.partial(iterate, task), state)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _start(search: Search, task: Task, belief: ArrayLike, seed: ArrayLike) -> Any:
+    return search.start(task, jnp.asarray(belief), jnp.asarray(seed))
+
+
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
+def _resume(search: Search, task: Task, state: Any, iterations: ArrayLike) -> tuple[Any, Choice]:
+    state = _run(search.iterate, task, state, iterations)
+    return state, search.finish(task, state)

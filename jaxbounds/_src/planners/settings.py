@@ -1,0 +1,84 @@
+"""The planners' names and settings."""
+
+import dataclasses
+import math
+
+from jaxbounds._src.base.arguments import check_amount, check_choice, check_count
+
+PLANNERS = ("pomcp", "db-pomcp", "rb-pomcp", "ar-despot", "db-despot", "certified")
+"""The names that `planner` accepts."""
+
+_BASELINES = ("pomcp", "ar-despot")
+_DEFAULT_ITERATIONS = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Planner:
+    """A planner with settings of your own, to pass as `planner` in place of its name.
+
+    Attributes:
+        name: one of `PLANNERS`.
+        exploration: the UCT constant of `pomcp` and `db-pomcp`, as a multiple of `Vmax`: the
+            largest absolute reward times the discounted number of steps left at the node.
+        rollouts: whether a POMCP simulation adds one node and finishes with random actions. By
+            default it adds every node that it passes.
+        scenarios: DESPOT's `K`.
+        regularization: DESPOT's `λ`, the price in reward of one node of a policy.
+        xi: DESPOT's `ξ`, the share of the root's gap at which a trial stops descending.
+        stop_when_proven: whether a bounded planner stops once its action is proven best.
+        epsilon: the regret up to which an action counts as proven.
+        capacity: how many nodes (POMCP) or scenario steps (DESPOT) one search may store. By
+            default it follows the budget. A full table loosens the bounds and never breaks them.
+    """
+
+    name: str
+    _: dataclasses.KW_ONLY
+    exploration: float = 0.3
+    rollouts: bool = False
+    scenarios: int = 500
+    regularization: float = 0.01
+    xi: float = 0.95
+    stop_when_proven: bool = True
+    epsilon: float = 1e-6
+    capacity: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("planner", self.name, PLANNERS)
+        check_count("scenarios", self.scenarios)
+        for setting in ("exploration", "regularization", "epsilon"):
+            if math.isinf(check_amount(setting, getattr(self, setting))):
+                raise ValueError(f"{setting} must be finite")
+        if check_amount("xi", self.xi) >= 1:
+            raise ValueError(f"xi must be below 1, not {self.xi!r}")
+        if self.capacity is not None:
+            check_count("capacity", self.capacity)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether its decisions carry deterministic bounds."""
+        return self.name not in _BASELINES
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    """What one decision may spend. At least one of the two is set."""
+
+    iterations: int | None
+    seconds: float | None
+
+
+def check_planner(planner: object) -> Planner:
+    """Returns the settings that a `planner` argument stands for."""
+    if isinstance(planner, Planner):
+        return planner
+    return Planner(check_choice("planner", planner, PLANNERS))
+
+
+def check_budget(iterations: object, time_limit: object) -> Budget:
+    """Returns the budget that the two arguments stand for."""
+    seconds = None if time_limit is None else check_amount("time_limit", time_limit)
+    if seconds is not None and math.isinf(seconds):
+        seconds = None
+    if iterations is None:
+        return Budget(_DEFAULT_ITERATIONS if seconds is None else None, seconds)
+    return Budget(check_count("iterations", iterations), seconds)

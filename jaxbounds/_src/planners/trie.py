@@ -1,0 +1,86 @@
+"""Numbers the sequences that a search has seen, by a hash table of (prefix's id, next step).
+
+Keys are compared whole, so two sequences never share an id. One that finds no room is `LOST`
+together with all that continue it, and is never counted.
+
+Finding only reads, and a whole sequence is inserted afterwards: XLA copies an array that a loop
+both reads and writes in no fixed order.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxbounds._src.planners.noise import stream
+
+ROOT = 0
+"""The id of the empty sequence. It also marks a free slot."""
+LOST = 2**31 - 1
+"""Lies outside every array, so writes to it are dropped."""
+
+_PROBES = 8
+_SLOTS_PER_ENTRY = 4
+
+
+class Trie(NamedTuple):
+    """Up to `C` sequences of up to `H` steps.
+
+    Attributes:
+        slots: `[H, W]` ids. Each length has its own row, so the prefixes of one sequence can be
+            inserted together without colliding.
+        keys: `[C]` each id's key.
+        size: the next id.
+    """
+
+    slots: jax.Array
+    keys: jax.Array
+    size: jax.Array
+
+
+class Entry(NamedTuple):
+    """A sequence's place in a trie. An id from `size` up is one that `insert` has yet to add."""
+
+    id: jax.Array
+    key: jax.Array
+    slot: jax.Array
+
+
+def empty_trie(depth: int, capacity: int, sequences: int) -> Trie:
+    """A trie of `capacity` ids, for about `sequences` insertions."""
+    width = _SLOTS_PER_ENTRY * min(sequences, capacity) + _PROBES
+    slots = jnp.full((depth, width), ROOT, jnp.int32)
+    return Trie(slots, jnp.full(capacity, -1, jnp.int64), jnp.int64(ROOT + 1))
+
+
+def find(trie: Trie, depth: ArrayLike, key: jax.Array, next_id: ArrayLike) -> Entry:
+    """The entry of a key from 0 up. A new one gets `next_id`, or `LOST` if there is no room."""
+    hashed = (stream(0, key) >> 32).astype(jnp.int64)
+    first = (hashed * (trie.slots.shape[1] - _PROBES)) >> 32
+    ids = jax.lax.dynamic_slice(trie.slots, (jnp.asarray(depth, jnp.int64), first), (1, _PROBES))[0]
+    known = jnp.max(jnp.where(trie.keys[ids] == key, ids, ROOT))
+    free = jnp.min(jnp.where(ids == ROOT, jnp.arange(_PROBES), _PROBES))
+    new = jnp.where((free < _PROBES) & (next_id < len(trie.keys)), next_id, LOST)
+    return Entry(jnp.where(known != ROOT, known, new), key, first + free)
+
+
+def id_after(trie: Trie, entry_id: jax.Array) -> jax.Array:
+    """The id for a new sequence that continues `entry_id`; `LOST` if that is lost."""
+    return jnp.maximum(trie.size, entry_id + 1)
+
+
+def is_new(trie: Trie, ids: jax.Array) -> jax.Array:
+    """Which of the ids `insert` will add."""
+    return (ids >= trie.size) & (ids < LOST)
+
+
+def insert(trie: Trie, entries: Entry) -> Trie:
+    """Adds the new ones among the `[H]` entries of one sequence's prefixes."""
+    new = is_new(trie, entries.id)
+    where = (jnp.arange(len(new)), jnp.where(new, entries.slot, LOST))
+    return Trie(
+        trie.slots.at[where].set(entries.id.astype(jnp.int32), mode="drop"),
+        trie.keys.at[jnp.where(new, entries.id, LOST)].set(entries.key, mode="drop"),
+        trie.size + jnp.sum(new),
+    )
