@@ -84,12 +84,13 @@ class _Tester:
         )
         return drawn, probability
 
-    def _surprises(self, share: np.ndarray, probability: np.ndarray, draws: int) -> np.ndarray:
+    def _surprises(self, share: np.ndarray, probability: np.ndarray, draws: int) -> list[int]:
         """Where a share of the draws is too far from its probability, by Chernoff's bound."""
         tests = 2 * self._model.num_observations * min(self._num_rows, _ROUND_ROWS[-1])
         divergence = _entropy_term(share, probability) + _entropy_term(1 - share, 1 - probability)
         impossible = (share > 0) & ~(probability > 0)
-        return np.flatnonzero(impossible | (draws * divergence > math.log(tests / _FALSE_ALARM)))
+        unlikely = draws * divergence > math.log(tests / _FALSE_ALARM)
+        return np.flatnonzero(impossible | unlikely).tolist()
 
     def _name(self, row: int) -> str:
         state, action = divmod(int(row), self._model.num_actions)
