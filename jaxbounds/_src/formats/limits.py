@@ -8,12 +8,14 @@ FILE_BYTES = 2**29
 SIZES = {"states": 10**7, "actions": 10**4, "observations": 10**7}
 ENTRIES = 10**8
 """Of one table with its wildcards expanded; also the pairs of a state and an action."""
+LOOKUPS = 10**9
+"""The outcomes that a reward is averaged over; also a table's rows times its wildcard patterns."""
 VARIABLES = 60
 """In one POMDPX table. NumPy allows 64 axes."""
 NESTING = 200
 """Of XML elements, and of a decision diagram with its templates put in."""
-DIAGRAM_PATHS = 2 * 10**6
-"""Through all of a file's decision diagrams."""
+DIAGRAM_NODES = 2 * 10**6
+"""In all of a file's decision diagrams, with their templates put in."""
 
 _BYTES_PER_ENTRY = 64
 _ALWAYS_FITS = 2**26

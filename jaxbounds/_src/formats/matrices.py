@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxbounds._src.base.arrays import ranges
-from jaxbounds._src.formats.limits import ENTRIES, check_limit
+from jaxbounds._src.formats.limits import LOOKUPS, check_limit
 
 _CHUNK = 2**20
 
@@ -46,7 +46,7 @@ def expected_reward(
     arrival = row - row % num_states + moves.indices
     widths = np.ones(len(row), int) if emissions is None else np.diff(emissions.indptr)[arrival]
     before = np.concatenate([[0], np.cumsum(widths)])[moves.indptr]
-    check_limit("outcomes with a reward", int(before[-1]), 10 * ENTRIES)
+    check_limit("outcomes with a reward", int(before[-1]), LOOKUPS)
     cuts = moves.indptr[np.searchsorted(before, np.arange(0, before[-1], _CHUNK))]
 
     means = np.zeros(num_rows)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxbounds._src.base.errors import ModelError
-from jaxbounds._src.formats.limits import check_entries
+from jaxbounds._src.formats.limits import LOOKUPS, check_entries, check_limit
 
 ANY = -1
 """In an index, every position on that axis."""
@@ -56,6 +56,13 @@ class Overlay:
         positions = np.unravel_index(kept, [self.shape[axis] for axis in axes])
         offsets = sum(p * self._strides[axis] for p, axis in zip(positions, axes, strict=True))
         self._scatter(index, axes, np.asarray(offsets), values[kept], lines[kept])
+
+    def set_row(
+        self, index: Sequence[int], columns: np.ndarray, values: np.ndarray, line: int
+    ) -> None:
+        """Assigns `[N]` values at `[N]` positions on the last axis, and 0 at the others."""
+        self.set(index, 0.0, line)
+        self._scatter(index, [len(index) - 1], columns, values, np.full(len(values), line))
 
     def set_identity(self, index: Sequence[int], pairs: list[tuple[int, int]], line: int) -> None:
         """Assigns 1 where the two axes of each pair agree, and 0 elsewhere."""
@@ -150,6 +157,7 @@ class Overlay:
     def _latest(self, coordinates: Sequence[np.ndarray]) -> np.ndarray:
         """The winning numbers, among assignments that fix none but the axes given."""
         latest = np.zeros(np.broadcast(np.zeros(()), *coordinates).shape, np.int32)
+        check_limit(f"look-ups in {self.what}", latest.size * len(self._groups), LOOKUPS)
         for fixed, cells, numbers in self._settle():
             if not fixed or fixed[-1] < len(coordinates):
                 cell = sum(coordinates[axis] * np.int64(self._strides[axis]) for axis in fixed)

@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,14 +20,15 @@ from jaxbounds._src.formats.text import (
     quote,
     read_count,
     read_discount,
-    read_number,
     read_numbers,
     split_words,
 )
 from jaxbounds._src.models.model import Model, annotate
 from jaxbounds._src.models.tabular import from_tables
+from jaxbounds._src.models.validation import distribution
 
 _SPACES = ("states", "actions", "observations")
+_SHORTHANDS = ("uniform", "identity", "reset")
 _LOOSE_SIGN = re.compile(r"(?<!\S)([-+])[ \t]+(?=[\d.])")
 
 
@@ -47,6 +49,13 @@ def read_pomdp(text: str) -> Model:
             )
     tables = tables or _Tables(preamble, "in the file (is it cut off?)")
     return tables.model()
+
+
+class _Start(NamedTuple):
+    statement: Statement | None
+    prior: np.ndarray
+    support: np.ndarray
+    notes: list[str]
 
 
 class _Tables:
@@ -70,12 +79,11 @@ class _Tables:
             for key, axes in self.axes.items()
         }
         self.has_rewards = False
-        self._prior: np.ndarray | None = None
-        self._prior_statement: Statement | None = None
+        self._first_start: _Start | None = None
 
     def assign(self, statement: Statement) -> None:
         """Applies a `T`, `O` or `R` statement."""
-        key, line, fields, body, body_line = statement
+        key, line, fields, body, _ = statement
         table, axes = self.tables[key], self.axes[key]
         index = [
             ANY if word == "*" else axis.find(word, line)
@@ -84,11 +92,13 @@ class _Tables:
         self.has_rewards |= key == "r"
         words = body.split(None, 1)
         if len(words) == 1 and len(index) == len(axes):
-            body_line += body.count("\n", 0, body.index(words[0]))
-            table.set(index, _entry(statement, words[0], body_line), line)
-            return
+            # Most of a large file is such lines, so a sound one skips the general path below.
+            value = as_number(words[0])
+            if math.isfinite(value) and (value >= 0 or key == "r"):
+                table.set(index, value, line)
+                return
         index += [ANY] * (len(axes) - len(fields))
-        if len(words) == 1 and words[0].lower() in ("uniform", "identity", "reset"):
+        if len(fields) < len(axes) and len(words) == 1 and words[0].lower() in _SHORTHANDS:
             self._assign_keyword(statement, index, words[0].lower())
             return
         values, lines = _numbers(statement, table.shape[len(fields) :])
@@ -103,8 +113,8 @@ class _Tables:
         if word == "uniform" and key != "r":
             table.set(index, 1 / table.shape[2], line)
         elif word == "reset" and key == "t":
-            prior = self._start()
-            table.set_block(index, [2], prior, np.broadcast_to(line, prior.shape))
+            start = self._start()
+            table.set_row(index, start.support, start.prior[start.support], line)
         elif word == "identity" and key != "r" and len(statement.fields) == 1:
             if table.shape[1] != table.shape[2]:
                 raise ModelError(f"line {line}: 'identity' needs as many observations as states")
@@ -112,13 +122,16 @@ class _Tables:
         else:
             raise ModelError(f"line {line}: '{word}' cannot follow {_heading(statement)}")
 
-    def _start(self) -> np.ndarray:
-        statement = self.preamble.get("start")
-        if self._prior is None:
-            self._prior, self._prior_statement = _prior(statement, self.spaces[0]), statement
-        elif statement and statement is not self._prior_statement:
+    def _start(self) -> _Start:
+        """Read when first needed, since `start` may come before `states`."""
+        statement, states = self.preamble.get("start"), self.spaces[0]
+        if self._first_start is None:
+            what = f"line {statement.line}: the prior" if statement else "the prior"
+            prior, notes = distribution(what, _prior(statement, states), states.size, states.listed)
+            self._first_start = _Start(statement, prior, np.flatnonzero(prior), notes)
+        elif statement and statement is not self._first_start.statement:
             raise ModelError(f"line {statement.line}: 'start' must come before any 'reset'")
-        return self._prior
+        return self._first_start
 
     def model(self) -> Model:
         """The checked model."""
@@ -133,11 +146,12 @@ class _Tables:
             by_action(moves, states.size),
             by_action(emissions, states.size),
             np.ascontiguousarray(0.0 - reward if is_cost else reward),
-            self._start(),
+            self._start().prior,
             read_discount(discount.body.split(), discount.line),
             (states.listed, actions.listed, observations.listed),
             locate=self._locate,
         )
+        model = annotate(model, *self._start().notes)
         if is_cost:
             model = annotate(model, "the file has 'values: cost', so its costs were negated")
         if not self.has_rewards:
@@ -153,22 +167,14 @@ class _Tables:
         return table.at(np.indices(table.shape[:2], sparse=True))
 
     def _locate(self, table: str, action: int, state: int) -> str:
-        if table != "prior":
-            lines = self.tables[table[0]].locate([action, state])
-            return lines or f"no '{table[0].upper()}:' line gives this row (is the file cut off?): "
-        start = self.preamble.get("start")
-        return f"line {start.line}: " if start else ""
+        if table == "prior":
+            return ""  # Checked already, by `_start`.
+        lines = self.tables[table[0]].locate([action, state])
+        return lines or f"no '{table[0].upper()}:' line gives this row (is the file cut off?): "
 
 
 def _heading(statement: Statement) -> str:
     return quote(f"{statement.keyword.upper()}: {' : '.join(statement.fields)}")
-
-
-def _entry(statement: Statement, word: str, line: int) -> float:
-    try:
-        return read_number(word, line, probability=statement.keyword != "r")
-    except ModelError as error:
-        raise ModelError(f"{error}, in {_heading(statement)}") from None
 
 
 def _numbers(statement: Statement, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

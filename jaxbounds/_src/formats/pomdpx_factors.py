@@ -100,6 +100,8 @@ def joint_distribution(
     check_defined_once(section, variables.of(role), defined)
 
     num_rows = math.prod(map(variables.size, given))
+    with prefixed(f"line {section.line}"):
+        limits.check_entries(f"entries of <{section.tag}>", _fewest(factors, variables, given))
     row, column, probability = np.arange(num_rows), np.zeros(num_rows, np.int32), np.ones(num_rows)
     for factor in _parents_first(section, factors):
         key = flat_index(variables, factor.parents, given)
@@ -129,6 +131,18 @@ def flat_index(variables: Variables, parents: list[Variable], given: list[str]) 
     for role in given:
         index = (index[:, None] + variables.index(parents, role)).ravel()
     return index
+
+
+def _fewest(factors: list[Factor], variables: Variables, given: list[str]) -> int:
+    """At least how many entries the product has, so that a vast one is refused unbuilt."""
+    entries = np.ones(math.prod(map(variables.size, given)))
+    for factor in factors:
+        counts = np.diff(factor.rows.indptr)
+        if all(parent.role in given for parent in factor.parents) and counts.max() > 1:
+            entries *= counts[flat_index(variables, factor.parents, given)]
+        else:
+            entries *= max(counts.min(), 1)
+    return int(entries.sum())
 
 
 def _columns(outcomes: list[Variable]) -> np.ndarray:

@@ -30,11 +30,11 @@ def read_parameter(
 
 def check_diagrams(parameters: Sequence[Element]) -> None:
     """Refuses diagrams whose templates would expand without end, or past the limits."""
-    paths = 0
+    nodes = 0
     for element in filter(_is_diagram, parameters):
-        paths += _measure(_branch(element.one("DAG")), _templates(element), {}, 1)[0]
+        nodes += _measure(_branch(element.one("DAG")), _templates(element), {}, 1)[0]
         with prefixed(f"line {element.line}"):
-            limits.check_limit("paths through decision diagrams", paths, limits.DIAGRAM_PATHS)
+            limits.check_limit("nodes of decision diagrams", nodes, limits.DIAGRAM_NODES)
 
 
 def _is_diagram(element: Element) -> bool:
@@ -128,13 +128,13 @@ def _template_of(element: Element, templates: dict[str, Element]) -> Element | N
 def _measure(
     element: Element, templates: dict[str, Element], known: dict[int, tuple[int, int]], depth: int
 ) -> tuple[int, int]:
-    """The paths down from an element and its height, without expanding a template twice."""
+    """The size and the height of a branch, without expanding a template twice."""
     if depth <= limits.NESTING and id(element) not in known:
         below = [_branch(edge) for edge in element.holding("Edge")] if element.is_a("Node") else []
         if template := _template_of(element, templates):
             below = [template]
-        sizes = [_measure(child, templates, known, depth + 1) for child in below] or [(1, -1)]
-        known[id(element)] = sum(n for n, _ in sizes), 1 + max(height for _, height in sizes)
+        sizes = [_measure(child, templates, known, depth + 1) for child in below] or [(0, -1)]
+        known[id(element)] = 1 + sum(n for n, _ in sizes), 1 + max(h for _, h in sizes)
     if depth > limits.NESTING or depth + known[id(element)][1] > limits.NESTING:
         raise element.error(
             f"the decision diagram nests past the limit of {limits.NESTING} levels; "
