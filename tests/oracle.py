@@ -58,3 +58,37 @@ def optimal_q(problem, horizon, weights=None):
         children = predicted[..., None, :] * observation.transpose(0, 2, 1)
         q = q + discount * optimal_q(problem, horizon - 1, children).max(axis=-1).sum(axis=-1)
     return q
+
+
+def controller_value(problem, policy, seen=None):
+    """The exact expected return of a `Policy`, reached through its public methods alone."""
+    transition, observation, reward, prior, discount = problem
+    nodes, following = [policy.start(seen)], []
+    index = {nodes[0]: 0}
+    for node in nodes:
+        later = [policy.next(node, z) for z in range(observation.shape[2])]
+        for successor in later:
+            if successor not in index:
+                index[successor] = len(nodes)
+                nodes.append(successor)
+        following.append([index[successor] for successor in later])
+    action, following = np.array([policy.action(node) for node in nodes]), np.array(following)
+    values = np.zeros((len(nodes), len(prior)))
+    for _ in range(policy.horizon or int(np.log(1e-17) / np.log(max(discount, 1e-17))) + 1):
+        after = np.einsum("nsz,nzs->ns", observation[action], values[following])
+        for a, matrix in enumerate(transition):
+            values[action == a] = reward[:, a] + discount * (matrix @ after[action == a].T).T
+    return prior @ values[0]
+
+
+def check_certificate(problem, cert, q):
+    """Asserts all that a certificate promises, given the `[A]` optimal action values."""
+    assert cert.lower <= q.max() <= cert.upper
+    assert np.all(cert.action_lower <= q)
+    assert np.all(q <= cert.action_upper)
+    assert q.max() - q[cert.action] <= cert.regret
+    assert np.all(np.diff(cert.trace.lower) >= 0)
+    assert np.all(np.diff(cert.trace.upper) <= 0)
+    assert (cert.trace.lower[-1], cert.trace.upper[-1]) == (cert.lower, cert.upper)
+    assert cert.policy.action(cert.policy.start()) == cert.action
+    assert controller_value(problem, cert.policy) >= cert.lower

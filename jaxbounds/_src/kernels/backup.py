@@ -8,8 +8,11 @@ reaches no child. An upper tail gives the upper bound and a lower tail the lower
 not normalised: each is weighted by the mass that it speaks of.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 
@@ -30,9 +33,16 @@ def decide(action_values: ArrayLike, action: ArrayLike | None = None) -> jax.Arr
     return jnp.sum(jnp.where(chosen, action_values, 0.0), axis=-1)
 
 
-def choose(action_lower: ArrayLike, action_upper: ArrayLike) -> tuple[jax.Array, jax.Array]:
-    """The action of largest `[..., A]` lower bound, and the most it can lose to another."""
-    action = jnp.argmax(action_lower, axis=-1)
-    others = jnp.arange(jnp.shape(action_lower)[-1]) != action[..., None]
-    rival = jnp.max(jnp.where(others, action_upper, -jnp.inf), axis=-1)
-    return action, jnp.maximum(rival - decide(action_lower), 0.0)
+def choose(action_lower: ArrayLike, action_upper: ArrayLike) -> tuple[Any, Any]:
+    """The action of largest `[..., A]` lower bound, and the most it can lose to another.
+
+    NumPy arrays get NumPy answers, with nothing compiled.
+    """
+    xp = (
+        np if isinstance(action_lower, np.ndarray) and isinstance(action_upper, np.ndarray) else jnp
+    )
+    lower, upper = xp.asarray(action_lower), xp.asarray(action_upper)
+    action = xp.argmax(lower, axis=-1)
+    others = xp.arange(lower.shape[-1]) != xp.expand_dims(action, -1)
+    rival = xp.max(xp.where(others, upper, -np.inf), axis=-1)
+    return action, xp.maximum(rival - xp.max(lower, axis=-1), 0.0)

@@ -45,12 +45,12 @@ class Branches(NamedTuple):
     """Transitions split by observation, for the fast informed bound.
 
     Attributes:
-        entries: as `Transitions`, with a branch in place of a row, weighted by the observation.
+        transitions: with a branch in place of a row, and weighted by the observation.
         row: `[B]` each branch's row, `state * A + action`.
         unlisted: `[E]` the part of each transition whose observation is not listed.
     """
 
-    entries: Transitions
+    transitions: Transitions
     row: Array
     unlisted: Array | None
 
@@ -131,7 +131,7 @@ def _collect(recurrence: Recurrence, expected: jax.Array) -> jax.Array:
 
 def _informed(recurrence: Recurrence, branches: Branches, tails: TailValues) -> jax.Array:
     """Lets the next action depend on the state before the move and on the observation."""
-    branch, next_state, weight = branches.entries
+    branch, next_state, weight = branches.transitions
     seen = _sum_by(branch, weight[:, None] * tails.upper_q[next_state], len(branches.row))
     expected = _sum_by(branches.row, decide(seen), recurrence.reward.size)
     if branches.unlisted is not None:

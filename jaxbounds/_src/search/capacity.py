@@ -1,0 +1,65 @@
+"""How many states and observations a node may keep, and the graph that fits that."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbounds._src.models.model import lists_all_observations
+from jaxbounds._src.search.budget import Budget, LimitReached
+from jaxbounds._src.search.frames import FixedFrames, Frames, HeaviestStates
+from jaxbounds._src.search.graph import Graph
+from jaxbounds._src.search.moves import Moves
+from jaxbounds._src.search.partition import find_frames
+from jaxbounds._src.search.plans import Plans
+from jaxbounds._src.search.problem import Problem
+from jaxbounds._src.search.tail_store import TailStore
+
+_GROWTH = 4
+_ONE_FRAME = 32
+"""A model with no more states than this is not worth splitting."""
+_WIDE_FRAME = 2048
+"""Frames up to this wide beat state sets of any size, since their nodes share bounds."""
+
+
+class Capacity(NamedTuple):
+    """The most states in a frame, unless the model has frames of its own, and slots in a leg."""
+
+    states: int
+    observations: int
+
+    @classmethod
+    def first(cls, problem: Problem) -> "Capacity":
+        """Room for the start belief, and for as many observations as keep a node cheap."""
+        states = max(int(np.diff(problem.starts.indptr).max()), 64)
+        return cls(states, min(max(2**17 // states, 8), 64))
+
+    def more_states(self) -> "Capacity":
+        """The next step along the states."""
+        return Capacity(_GROWTH * self.states, self.observations)
+
+    def more_observations(self) -> "Capacity":
+        """The next step along the observations."""
+        return Capacity(self.states, _GROWTH * self.observations)
+
+
+def make_graph(
+    problem: Problem, tails: TailStore, plans: Plans, capacity: Capacity, budget: Budget
+) -> Graph:
+    """An empty graph. Raises `LimitReached` if not even its roots would fit in memory."""
+    frames = _make_frames(problem, capacity.states, budget)
+    slots = min(capacity.observations, problem.model.num_observations)
+    root_bytes = 8 * frames.width * len(problem.start_mass) * problem.num_actions * (slots + 8)
+    if not budget.fits(problem.nbytes + tails.nbytes + plans.nbytes, root_bytes):
+        raise LimitReached("memory_limit")
+    return Graph(Moves(problem, tails, frames, capacity.observations), plans, budget.check_time)
+
+
+def _make_frames(problem: Problem, states: int, budget: Budget) -> Frames:
+    widest = max(_WIDE_FRAME, _GROWTH * states)
+    if problem.num_states > _ONE_FRAME:
+        observed = lists_all_observations(problem.model)
+        if (part := find_frames(problem, observed, widest, budget.check_time)) is not None:
+            return FixedFrames(problem, part[: problem.num_states])
+    if problem.alive.sum() <= widest:
+        return FixedFrames(problem, np.where(problem.alive, 0, -1))
+    return HeaviestStates(problem, states)

@@ -1,0 +1,66 @@
+"""Finds the frames of a sparse model: the sets of states that a belief can be spread over."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from jaxbounds._src.search.problem import Problem
+
+_MOST_PASSES = 256
+
+
+def find_frames(
+    problem: Problem, observed: bool, widest: int, check_time: Callable[[], None]
+) -> np.ndarray | None:
+    """Partitions the reachable states so that an action and an observation lead into one part.
+
+    It starts from the start states and unites whatever one part can reach under one action and
+    observation, until nothing changes.
+
+    Args:
+        problem: the model.
+        observed: whether observations tell parts apart. They do only if all are listed.
+        widest: the search gives up once a part is larger.
+        check_time: called before each pass.
+
+    Returns:
+        `[S + K]` each state's part, -1 if it cannot be reached; or `None` if it gave up.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    size, num_actions = problem.nowhere, problem.num_actions
+    leader = np.arange(size)  # One state stands for each part.
+    reached = np.zeros(size, bool)
+    states = problem.start_states
+    reached[states] = True
+    for _ in range(_MOST_PASSES):
+        check_time()
+        state, action = np.divmod(np.arange(len(states) * num_actions), num_actions)
+        pair, next_state, _ = problem.successors(states[state], action)
+        outcome = leader[states[state[pair]]] * num_actions + action[pair]
+        if observed:
+            arrival, observation, _ = problem.observations(action[pair], next_state)
+            outcome = outcome[arrival] * problem.model.num_observations + observation
+            next_state = next_state[arrival]
+        _, first, index = np.unique(outcome, return_index=True, return_inverse=True)
+        a, b = leader[next_state], leader[next_state[first]][index]
+        joins = sparse.coo_array(
+            (np.ones((a != b).sum(), bool), (a[a != b], b[a != b])), (size,) * 2
+        )
+        count, part = connected_components(joins, directed=False)
+        changed = np.zeros(count, bool)
+        changed[part[a[(a != b) | ~reached[next_state]]]] = True
+        reached[next_state] = True
+        part = part[leader]
+        spokesman = np.empty(count, int)
+        spokesman[part] = np.arange(size)
+        leader = spokesman[part]
+        states = np.flatnonzero(changed[part])
+        if np.bincount(leader[states]).max(initial=0) > widest:
+            break
+        if not states.size:
+            labels = np.unique(leader[reached], return_inverse=True)[1]
+            leader[reached], leader[~reached] = labels, -1
+            return leader
+    return None

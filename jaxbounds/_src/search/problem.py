@@ -1,0 +1,103 @@
+"""A model and a belief, in the form that the tree manager reads."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from jaxbounds._src.base.arrays import pad, ranges
+from jaxbounds._src.kernels import rounding
+from jaxbounds._src.models import listing
+from jaxbounds._src.models.model import Model, split_by_initial_observation
+
+
+class Problem:
+    """Sparse rows on the host, with three changes that leave every value as it was.
+
+    - Rewards are scaled by a power of two to lie within 1, so float32 can rank at any scale.
+    - Terminal states are left out: their mass is worth exactly 0 under every policy.
+    - Each start belief becomes one extra state, whose rows are the belief's mean rows. So the
+      root needs no frame, however wide it is. There is one start for each thing that can be seen
+      before the first action.
+
+    Attributes:
+        starts: `[K, S]` the start beliefs. Start `k` is state `S + k`.
+        start_mass: `[K]` their probabilities.
+        start_observation: `[K]` what is seen at each.
+        nowhere: the state id that pads a frame.
+        reward: `[S + K + 1, A]` scaled by `2 ** -exponent`.
+        steps: the discounted number of decisions.
+        terms: the summed lengths of the sums in the starts and the tails, for the margin.
+    """
+
+    def __init__(self, model: Model, belief: np.ndarray, horizon: int | None) -> None:
+        self.model, self.horizon = model, horizon
+        self.num_states, self.num_actions = model.num_states, model.num_actions
+        self.discount = float(model.discount)
+        self.steps = float(rounding.discounted_steps(self.discount, horizon))
+
+        labels, supports = zip(*split_by_initial_observation(model, belief), strict=True)
+        self.start_observation = np.array(labels)
+        self.start_mass = np.array([belief[states].sum() for states in supports])
+        support, counts = np.concatenate(supports), [len(states) for states in supports]
+        self.starts = sparse.csr_array(
+            (
+                belief[support] / np.repeat(self.start_mass, counts),
+                support,
+                np.cumsum([0, *counts]),
+            ),
+            shape=(len(labels), self.num_states),
+        )
+        self.nowhere = self.num_states + len(labels)
+        self.terms = 3 * len(support) + sum(listing.list_widths(model))
+
+        reward = np.asarray(listing.list_rewards(model))
+        largest = float(np.abs(reward).max())
+        rounding.check_range(largest, self.steps)
+        self.exponent = math.frexp(largest)[1]
+        reward = np.ldexp(reward, -self.exponent)
+        self.reward = pad(np.concatenate([reward, self.starts @ reward]), self.nowhere + 1)
+
+    def list_dynamics(self) -> None:
+        """Lists the transitions and observations: the slow part of the set-up."""
+        row, next_state, probability = map(np.asarray, listing.list_transitions(self.model))
+        state = row // self.num_actions
+        self.alive = self.reward[: self.num_states].any(axis=1)
+        self.alive[state[(next_state != state) & (probability > 0)]] = True
+        kept = (probability > 0) & self.alive[next_state]
+        counts = np.bincount(row[kept], minlength=self.num_states * self.num_actions)
+        rows = sparse.csr_array(
+            (probability[kept], next_state[kept], np.concatenate([[0], np.cumsum(counts)])),
+            shape=(len(counts), self.num_states),
+        )
+        rows.sum_duplicates()
+        start_rows = sparse.kron(self.starts, sparse.eye_array(self.num_actions), "csr") @ rows
+        self._rows = sparse.vstack([rows, start_rows], format="csr")
+        self._observation, self._likelihood = map(np.asarray, listing.list_observations(self.model))
+
+    @property
+    def start_states(self) -> np.ndarray:
+        """`[K]` the extra states."""
+        return np.arange(self.num_states, self.nowhere)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the listed transitions and rewards."""
+        return 12 * self._rows.nnz + self._rows.indptr.nbytes + self.reward.nbytes
+
+    def successors(self, state: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For each transition of the given pairs: its pair's index, next state and probability."""
+        row = state.astype(int) * self.num_actions + action
+        first = self._rows.indptr[row]
+        entry, owner = ranges(first, self._rows.indptr[row + 1] - first)
+        return owner, self._rows.indices[entry], self._rows.data[entry]
+
+    def observations(self, action: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For each listed observation of the given pairs: its pair's index, id and probability."""
+        likelihood = self._likelihood[action, state]
+        owner, column = np.nonzero(likelihood)
+        return (
+            owner,
+            self._observation[action[owner], state[owner], column],
+            likelihood[owner, column],
+        )

@@ -1,0 +1,119 @@
+"""The anytime loop: grow, back up, report, until the goal or a limit is reached."""
+
+import dataclasses
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from jaxbounds._src.kernels.backup import choose
+from jaxbounds._src.kernels.custom_tails import Tails
+from jaxbounds._src.search import flow
+from jaxbounds._src.search.budget import Budget, LimitReached
+from jaxbounds._src.search.capacity import Capacity, make_graph
+from jaxbounds._src.search.growth import GapGrowth, Request
+from jaxbounds._src.search.manager import TreeManager
+from jaxbounds._src.search.paper_growth import PaperGrowth
+from jaxbounds._src.search.plans import Plans
+from jaxbounds._src.search.problem import Problem
+from jaxbounds._src.search.roots import Proof, RootBounds
+from jaxbounds._src.search.tail_store import TailStore
+
+GROWTH_RULES = {"gap": GapGrowth, "paper": PaperGrowth}
+_TAIL_TIME = 0.3
+_TAIL_MEMORY = 0.15
+"""The shares of the time and the memory that the tails may take."""
+_PATIENCE = 4
+"""Every so many rounds, a search that has slowed asks whether it keeps too little."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The checked arguments of `certify` that steer the search."""
+
+    epsilon: float
+    until: str
+    tails: str | Tails
+    sharing: str
+    growth: str
+
+
+class Run:
+    """One call of `certify`. `proof` is valid at every moment, whatever interrupts the run."""
+
+    def __init__(self, problem: Problem, settings: Settings, budget: Budget) -> None:
+        self.problem, self.settings, self.budget = problem, settings, budget
+        self.plans = Plans(problem.num_actions)
+        self.proof = Proof.widen(problem, RootBounds.from_rewards(problem), problem.steps, 0)
+        self.tail_name = "none"
+
+    def rounds(self) -> Iterator[None]:
+        """Yields whenever `proof` may have tightened. Only `LimitReached` ends it."""
+        problem, budget = self.problem, self.budget
+        tails = TailStore(
+            problem,
+            self.settings.tails,
+            _TAIL_MEMORY * budget.memory,
+            lambda: budget.clock.work_seconds > _TAIL_TIME * budget.seconds,
+        )
+        self.tail_name = tails.name
+        self.proof = Proof.widen(
+            problem, RootBounds.from_tails(problem, tails), tails.value_bound, 0
+        )
+        yield
+        budget.check_time()
+        problem.list_dynamics()
+        capacity = Capacity.first(problem)
+        while True:
+            capacity = yield from self._search(tails, capacity)
+
+    def goal_reached(self) -> str | None:
+        """The status, if the run has what it was asked for."""
+        proof, epsilon = self.proof, self.settings.epsilon
+        closed = max(epsilon, 3 * proof.margin)
+        if self.settings.until == "value":
+            return "converged" if proof.upper - proof.lower <= closed else None
+        if choose(proof.action_lower, proof.action_upper)[1] <= epsilon:
+            return "action_found"
+        return None if self._contenders().any() else "converged"
+
+    def _contenders(self) -> np.ndarray:
+        """`[A]` the actions whose intervals still stand in the way of proving one best."""
+        lower, upper = self.proof.action_lower, self.proof.action_upper
+        return (upper > lower.max() + self.settings.epsilon) & (
+            upper - lower > 3 * self.proof.margin
+        )
+
+    def _search(self, tails: TailStore, capacity: Capacity) -> Generator[None, None, Capacity]:
+        """Runs rounds until what the nodes cannot keep is most of the gap; returns more room."""
+        budget, clock = self.budget, self.budget.clock
+        began = clock.work_seconds
+        graph = make_graph(self.problem, tails, self.plans, capacity, budget)
+        manager = TreeManager(graph, self.settings.sharing, budget)
+        rule = GROWTH_RULES[self.settings.growth](manager)
+        manager.expand_roots()
+        gaps, round_seconds = [], 0.0
+        while True:
+            self.proof = self.proof.tighten(
+                Proof.widen(self.problem, manager.bounds, graph.tails.value_bound, graph.terms)
+            )
+            yield
+            room, limit = manager.room()
+            if not room or budget.seconds_left <= 0:
+                raise LimitReached("time_limit" if room else limit)
+            gaps.append(float(np.sum(flow.node_gaps(graph, manager.roots))))
+            slowed = len(gaps) % _PATIENCE == 0 and gaps[-1] > 0.9 * gaps[-_PATIENCE]
+            if slowed and budget.seconds_left > 3 * (clock.work_seconds - began):
+                states, observations = flow.dropped_shares(graph)
+                if states + observations > 0.5:
+                    more = states >= observations
+                    return capacity.more_states() if more else capacity.more_observations()
+            share = min(budget.seconds_left / (1.3 * round_seconds + 1e-9), 1)
+            start = clock.work_seconds
+            rule.round(self._request(share))
+            round_seconds = (clock.work_seconds - start) / max(share, 0.1)
+
+    def _request(self, share: float) -> Request:
+        settled = max(self.settings.epsilon - 2 * self.proof.margin, self.proof.margin)
+        tolerance = float(np.ldexp(settled, -self.problem.exponent)) / self.problem.steps / 4
+        first_actions = self._contenders() if self.settings.until == "action" else None
+        return Request(first_actions, tolerance, share)

@@ -1,0 +1,85 @@
+"""Growing tables on the host, and their way to the device in chunks of a fixed size."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbounds._src.base.arrays import pad
+
+
+class Table:
+    """Parallel arrays that grow together. Rows from `size` on hold nothing yet."""
+
+    def __init__(self, **columns: tuple[Any, ...]) -> None:
+        """Each column is given as its dtype followed by the shape of one row."""
+        self.size = 0
+        self._names = tuple(columns)
+        self._capacity = 0
+        for name, (dtype, *shape) in columns.items():
+            setattr(self, name, np.zeros((0, *shape), dtype))
+
+    def append(self, count: int, **values: Any) -> np.ndarray:
+        """Adds rows, zero in the columns not given, and returns their ids."""
+        start, stop = self.size, self.size + count
+        if stop > self._capacity:
+            # Untouched pages cost nothing, so large steps only make the copies rare.
+            self._capacity = max(4 * stop, 256)
+            for name in self._names:
+                old = getattr(self, name)
+                new = np.zeros((self._capacity, *old.shape[1:]), old.dtype)
+                new[:start] = old[:start]
+                setattr(self, name, new)
+        for name, value in values.items():
+            getattr(self, name)[start:stop] = value
+        self.size = stop
+        return np.arange(start, stop)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the rows in use."""
+        return sum(getattr(self, name)[: self.size].nbytes for name in self._names)
+
+
+def rows_per_chunk(row_size: int, elements: int = 2**16, most: int = 256) -> int:
+    """A power of two that makes a chunk large enough to hide the cost of a call."""
+    return min(1 << max((elements // row_size).bit_length() - 1, 0), most)
+
+
+def start_chunks(kernel: Callable[..., Any], size: int, shared: tuple, *rows: Any) -> list[Any]:
+    """Starts `kernel(*shared, *chunk)` on each chunk of `size` rows, without waiting."""
+    leaves, structure = jax.tree.flatten(rows)
+    return [
+        kernel(*shared, *structure.unflatten([pad(x[i : i + size], size) for x in leaves]))
+        for i in range(0, len(leaves[0]), size)
+    ]
+
+
+def join_chunks(results: list[Any], count: int) -> Any:
+    """Waits for `start_chunks`, and returns its first `count` rows as NumPy."""
+    if isinstance(results[0], tuple):
+        return tuple(join_chunks(list(parts), count) for parts in zip(*results, strict=True))
+    parts = [np.asarray(part) for part in results]
+    return (np.concatenate(parts) if len(parts) > 1 else parts[0])[:count]
+
+
+def run_chunks(kernel: Callable[..., Any], size: int, shared: tuple, *rows: Any) -> Any:
+    """Maps a kernel over any number of rows with one compilation."""
+    return join_chunks(start_chunks(kernel, size, shared, *rows), len(rows[0]))
+
+
+def runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each run of equal keys starts, and the run that each key is in."""
+    first = np.ones(len(keys), bool)
+    first[1:] = keys[1:] != keys[:-1]
+    return np.flatnonzero(first), np.cumsum(first) - 1
+
+
+def rank_within(owner: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Each element's place among those of its owner, heaviest first."""
+    order = np.lexsort((-weight, owner))
+    starts, run = runs(owner[order])
+    rank = np.empty(len(order), int)
+    rank[order] = np.arange(len(order)) - starts[run]
+    return rank

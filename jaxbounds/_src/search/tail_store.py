@@ -1,0 +1,142 @@
+"""Tails for any number of steps left, computed within a budget of time and memory."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbounds._src.kernels import custom_tails, rounding
+from jaxbounds._src.kernels.custom_tails import Tails
+from jaxbounds._src.kernels.tails import (
+    Recurrence,
+    TailValues,
+    advance,
+    make_recurrence,
+    no_steps_left,
+)
+from jaxbounds._src.search.problem import Problem
+
+ENDLESS = -1
+"""The steps left where there is no horizon."""
+_CHEAP_WORK = 5e6
+"""Up to this many multiplications the recurrence runs to the last digit."""
+_ROUGH_SLACK = 2e-3
+"""Past it, the recurrence stops once what it may still gain is this share of the tails' gap."""
+
+
+class Columns:
+    """Where each tail stands in a row of `2 A + 2` columns."""
+
+    def __init__(self, num_actions: int) -> None:
+        self.upper_q = slice(0, num_actions)
+        self.blind_q = slice(num_actions, 2 * num_actions)
+        self.upper_v = 2 * num_actions
+        self.lower_v = 2 * num_actions + 1
+
+
+class TailStore:
+    """The tails for `0 .. N` steps left, and a bound on how they can go on from there.
+
+    The recurrence is monotone and passes a constant through with a factor γ. So if its last step
+    raised no value by more than `d`, then `m` more steps raise none by more than `d Σ γ^k`,
+    `k = 1 .. m`; likewise below. That serves a long horizon, no horizon and a run cut short.
+
+    Attributes:
+        name: the tail that ran.
+        value_bound: at least the size of any return and any tail.
+    """
+
+    def __init__(
+        self, problem: Problem, tails: str | Tails, memory: float, out_of_time: Callable[[], bool]
+    ) -> None:
+        self._problem = problem
+        self.columns = Columns(problem.num_actions)
+        recurrence = make_recurrence(problem.model, "mdp" if isinstance(tails, Tails) else tails)
+        recurrence = dataclasses.replace(recurrence, reward=problem.reward[: problem.num_states])
+        self.name = recurrence.name
+        self.value_bound = float(np.abs(problem.reward).max()) * problem.steps
+        self._unroll(jax.device_put(recurrence), memory, out_of_time)
+        if isinstance(tails, Tails):
+            self._replace(recurrence, tails)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory of the rows kept."""
+        return len(self._rows) * self._rows[self._last].nbytes
+
+    def at(self, steps_left: int, states: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """`[..., 2 A + 2]` the tails of `states`. `Problem.nowhere` takes the last state's."""
+        table = self._rows.get(steps_left, self._rows[self._last])
+        values = table[states] if isinstance(states, slice) else table.take(states, 0, mode="clip")
+        if steps_left in self._rows:
+            return values
+        more = None if steps_left == ENDLESS else steps_left - self._last
+        discount = self._problem.discount
+        return values + self._drift * discount * rounding.discounted_steps(discount, more)
+
+    def _unroll(self, recurrence: Recurrence, memory: float, out_of_time: Callable) -> None:
+        problem, columns = self._problem, self.columns
+        tails = jax.device_put(no_steps_left(recurrence.reward))
+        self._rows = {0: np.zeros((problem.num_states, 2 * problem.num_actions + 2))}
+        self._last = 0
+        work = len((recurrence.branches or recurrence).transitions.row) * problem.num_actions
+        while self._last != problem.horizon:
+            tails, table, change = _advance(recurrence, tails)
+            if problem.horizon is None:
+                self._rows.clear()
+            self._last += 1
+            self._rows[self._last] = np.asarray(table)
+            least, most = np.asarray(change)
+            self._drift = least.copy()
+            self._drift[columns.upper_q] = self._drift[columns.upper_v] = rise = max(
+                most[columns.upper_q].max(), most[columns.upper_v]
+            )
+            slack = max(rise - least[columns.upper_v], (most - least)[columns.blind_q].max())
+            enough = 1e-14
+            if self._last * work > _CHEAP_WORK:
+                start = problem.start_mass @ (problem.starts @ self._rows[self._last])
+                gap = start[columns.upper_q].max() - start[columns.blind_q].max()
+                enough = _ROUGH_SLACK * gap / problem.steps
+            if (slack <= enough and self._last > 1) or self.nbytes > memory or out_of_time():
+                break
+
+    def _replace(self, recurrence: Recurrence, tails: Tails) -> None:
+        """Takes the user's tails, once the MDP's do not contradict them."""
+        problem, columns = self._problem, self.columns
+        steps = [ENDLESS] if problem.horizon is None else list(range(problem.horizon + 1))
+        shape = (
+            (problem.num_states,) if problem.horizon is None else (len(steps), problem.num_states)
+        )
+        tails = custom_tails.check_shape(tails, shape)
+        known = np.ldexp([self.at(n) for n in steps], problem.exponent)
+        # The worst policy's value is known only from below, so this allows for how far it is off.
+        worst = known[..., columns.lower_v] + np.ldexp(self._worst_slack(steps), problem.exponent)
+        attainable = known[..., columns.blind_q].max(axis=-1)
+        custom_tails.check_against(tails, worst.reshape(shape), attainable.reshape(shape))
+        tails = Tails(*(np.ldexp(side, -problem.exponent) for side in (tails.upper, tails.lower)))
+        tables = np.asarray(_side_by_side(custom_tails.complete(recurrence, tails)))
+        self._rows = dict(zip(steps, tables.reshape(known.shape), strict=True))
+        self._rows[0] = np.zeros(known.shape[1:])
+        self._last = steps[-1]
+        self.value_bound += float(np.abs(tables).max())
+        self.name = "custom"
+
+    def _worst_slack(self, steps: list[int]) -> np.ndarray:
+        exact = np.array([[n in self._rows] for n in steps])
+        return np.where(exact, 0, 2 * self._problem.discount**self._last * self.value_bound)
+
+
+def _side_by_side(tails: TailValues) -> jax.Array:
+    values = (tails.upper_q, tails.blind_q, tails.upper_v[..., None], tails.lower_v[..., None])
+    return jnp.concatenate(values, axis=-1)
+
+
+@jax.jit
+def _advance(recurrence: Recurrence, tails: TailValues) -> tuple[TailValues, jax.Array, jax.Array]:
+    """The next tails, the same as columns, and each column's least and greatest change."""
+    later = advance(recurrence, tails)
+    table = _side_by_side(later)
+    change = table - _side_by_side(tails)
+    return later, table, jnp.stack([change.min(axis=0), change.max(axis=0)])
