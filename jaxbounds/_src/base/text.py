@@ -3,11 +3,13 @@
 import decimal
 import html
 import math
+import re
 from collections.abc import Iterable, Sequence
 
 _DIGITS = 7
 _FIXED_EXPONENTS = range(-4, 9)
-_FORMULA_STARTS = ("=", "+", "-", "@")
+_FORMULA_START = re.compile(r"(?:^|(?<=;))(?=[ \"]*[-+=@])")
+"""Some locales start a new cell after a semicolon too."""
 
 
 def printable(text: object) -> str:
@@ -22,24 +24,18 @@ def html_text(text: object) -> str:
 
 def csv_text(text: object) -> str:
     """A name that a spreadsheet will not run as a formula. Numbers need no such care."""
-    cell = printable(text)
-    return f"'{cell}" if cell.lstrip().startswith(_FORMULA_STARTS) else cell
+    return _FORMULA_START.sub("'", printable(text))
 
 
-def format_lower(value: float, scale: float | None = None) -> str:
-    """`value` rounded down, to the digits that suit numbers as large as `scale`."""
-    return _round(value, scale, decimal.ROUND_FLOOR)
-
-
-def format_upper(value: float, scale: float | None = None) -> str:
-    """`value` rounded up, to the digits that suit numbers as large as `scale`."""
-    return _round(value, scale, decimal.ROUND_CEILING)
+def format_bounds(lower: float, upper: float) -> tuple[str, str]:
+    """Both bounds rounded outward, so that what is printed is still a bound."""
+    scale = max((abs(end) for end in (lower, upper) if math.isfinite(end)), default=0.0)
+    return _round(lower, scale, decimal.ROUND_FLOOR), _round(upper, scale, decimal.ROUND_CEILING)
 
 
 def format_interval(lower: float, upper: float) -> str:
-    """`[lower, upper]` rounded outward, so that what is printed is still a bound."""
-    scale = max(abs(lower), abs(upper))
-    return f"[{format_lower(lower, scale)}, {format_upper(upper, scale)}]"
+    """`[lower, upper]`, rounded outward."""
+    return "[{}, {}]".format(*format_bounds(lower, upper))
 
 
 def format_gap(value: float) -> str:
@@ -48,12 +44,12 @@ def format_gap(value: float) -> str:
     return f"{float(rounded):.3g}"
 
 
-def _round(value: float, scale: float | None, rounding: str) -> str:
+def _round(value: float, scale: float, rounding: str) -> str:
+    """`value` to the digits that suit numbers as large as `scale`."""
     value = float(value) + 0.0  # Turns -0.0 into 0.0.
     if not math.isfinite(value):
         return str(value)
-    size = max(abs(value), scale if scale is not None and math.isfinite(scale) else 0.0)
-    exponent = decimal.Decimal(size).adjusted()
+    exponent = decimal.Decimal(float(scale)).adjusted()
     with decimal.localcontext(decimal.Context(rounding=rounding)):
         if exponent in _FIXED_EXPONENTS:
             return f"{decimal.Decimal(value):z.{_DIGITS - 1 - min(exponent, 0)}f}"

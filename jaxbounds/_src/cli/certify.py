@@ -1,0 +1,49 @@
+"""`jaxbounds certify`."""
+
+import argparse
+from typing import Any
+
+import jaxbounds
+from jaxbounds._src.cli import output
+from jaxbounds._src.cli.options import add_memory_limit, add_model, add_tails, given, read_model
+from jaxbounds._src.search.certificate import Certificate
+
+HELP = "bound the optimal value and each first action's"
+_SETTINGS = ["horizon", "epsilon", "until", "time_limit", "max_nodes", "memory_limit", "tails", "sharing", "growth"]
+_KEYS = ["lower", "upper", "gap", "regret", "proven", "status", "nodes", "seconds", "compile_seconds", "horizon", "discount", "tails", "margin", "action_names", "action_lower", "action_upper", "ruled_out"]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declares the command's flags."""
+    add = parser.add_argument
+    add_model(parser)
+    add("--horizon", type=int, metavar="N", help="the number of decisions (default: no end)")
+    add("--epsilon", type=float, metavar="E", help="the gap that is close enough (default: 1e-6)")
+    add("--until", choices=("value", "action"), help="what must be settled (default: value)")
+    add("--time-limit", type=float, metavar="S", help="seconds, without compilation (default: 10)")
+    add("--max-nodes", type=int, metavar="N", help="the most beliefs to make (default: no limit)")
+    add_memory_limit(parser)
+    add_tails(parser)
+    add("--sharing", choices=("none", "merge", "policies", "all"), help="none is the paper's tree")
+    add("--growth", choices=("gap", "paper"), help="where the search grows (default: gap)")
+    add("--save", metavar="FILE", help="write the certificate and its policy")
+    add("--plot", metavar="FILE", help="draw the bounds and the action intervals")
+
+
+def run(options: argparse.Namespace) -> int:
+    """Certifies the model. The bounds are printed first, so a failed write does not lose them."""
+    output.check_outputs(options, "save", "plot")
+    model = read_model(options)
+    cert = jaxbounds.certify(model, **given(options, *_SETTINGS))
+    output.show(options, cert, _record(cert) | {"notes": model.notes})
+    if options.save is not None:
+        jaxbounds.save_result(cert, options.save)
+    if options.plot is not None:
+        from jaxbounds._src.report.bound_plots import CERTIFICATE_SIZE, certificate
+
+        output.write_plot(options.plot, CERTIFICATE_SIZE, lambda f: certificate(cert, figure=f))
+    return output.SUCCESS
+
+
+def _record(cert: Certificate) -> dict[str, Any]:
+    return {"action": cert.action_names[cert.action]} | {key: getattr(cert, key) for key in _KEYS}

@@ -1,0 +1,68 @@
+"""`jaxbounds simulate`."""
+
+import argparse
+from typing import Any
+
+import jaxbounds
+from jaxbounds._src.base.text import text_table
+from jaxbounds._src.cli import output
+from jaxbounds._src.cli.options import add_model, add_tails, given, read_model
+from jaxbounds._src.planners.episodes import simulate
+from jaxbounds._src.planners.results import Simulation
+from jaxbounds._src.planners.settings import PLANNERS
+from jaxbounds._src.search.certificate import Certificate
+
+HELP = "run episodes under an online planner or a saved policy"
+_SETTINGS = ("horizon", "planner", "episodes", "iterations", "time_limit", "tails", "seed")
+_PLANNER_SETTINGS = ("iterations", "time_limit", "tails")
+_KEYS = ["mean", "stderr", "episodes", "planner", "tails", "seconds", "compile_seconds", "simulations_per_second"]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declares the command's flags."""
+    add = parser.add_argument
+    add_model(parser)
+    add("--horizon", type=int, metavar="N", help="the steps of an episode (default: the policy's)")
+    actor = parser.add_mutually_exclusive_group()
+    actor.add_argument("--planner", choices=PLANNERS, help="who decides (default: rb-pomcp)")
+    actor.add_argument("--policy", metavar="FILE", help="run what certify --save wrote")
+    add("--episodes", type=int, metavar="N", help="how many to run (default: 100)")
+    add("--iterations", type=int, metavar="N", help="each decision's budget (default: 1000)")
+    add("--time-limit", type=float, metavar="S", help="each decision's budget in seconds")
+    add_tails(parser)
+    add("--seed", type=int, metavar="N", help="one seed gives one result (default: 0)")
+
+
+def run(options: argparse.Namespace) -> int:
+    """Simulates the model."""
+    model = read_model(options)
+    settings = given(options, *_SETTINGS)
+    if options.policy is not None:
+        for name in given(options, *_PLANNER_SETTINGS):
+            raise ValueError(f"--{name.replace('_', '-')} is for a planner, not a saved policy")
+        saved = jaxbounds.load_result(options.policy, model)
+        policy = saved.policy if isinstance(saved, Certificate) else saved
+        settings = {"planner": policy, "horizon": policy.horizon} | settings
+    if settings.get("horizon") is None:
+        raise ValueError("give --horizon, the number of steps in an episode")
+    result = simulate(model, **settings)
+    record: dict[str, Any] = {key: getattr(result, key) for key in _KEYS}
+    record |= {"horizon": settings["horizon"], "proven": result.proven.mean(), "notes": model.notes}
+    output.show(options, _text(result), record)
+    return output.SUCCESS
+
+
+def _text(result: Simulation) -> str:
+    spread = f" (standard error {result.stderr:.3g})" if result.episodes > 1 else ""
+    work = result.seconds - result.compile_seconds
+    rows = [
+        ("mean return", f"{result.mean:.6g}{spread}"),
+        ("episodes", f"{result.episodes:,} of {result.actions.shape[1]} steps"),
+        ("planner", result.planner + (f", {result.tails} tails" if result.tails else "")),
+    ]
+    if result.tails:
+        rows.append(("proven best", f"{result.proven.sum():,} of {result.proven.size:,} decisions"))
+    if result.simulations:
+        rows.append(("speed", f"{result.simulations_per_second:,.0f} simulations a second"))
+    rows.append(("time", f"{work:.2f} s, and {result.compile_seconds:.2f} s compiling"))
+    return text_table(rows, "<<")
