@@ -9,8 +9,13 @@ from jaxbounds._src.cli.options import add_memory_limit, add_model, add_tails, g
 from jaxbounds._src.search.certificate import Certificate
 
 HELP = "bound the optimal value and each first action's"
-_SETTINGS = ["horizon", "epsilon", "until", "time_limit", "max_nodes", "memory_limit", "tails", "sharing", "growth"]
-_KEYS = ["lower", "upper", "gap", "regret", "proven", "status", "nodes", "seconds", "compile_seconds", "horizon", "discount", "tails", "margin", "action_names", "action_lower", "action_upper", "ruled_out"]
+_STOPS = ("epsilon", "until", "time_limit", "max_nodes", "memory_limit")
+_SETTINGS = ("horizon", "tails", "sharing", "growth", *_STOPS)
+_KEYS = (
+    *("lower", "upper", "gap", "regret", "proven", "status", "nodes", "seconds", "compile_seconds"),
+    *("horizon", "discount", "tails", "margin"),
+    *("action_names", "action_lower", "action_upper", "ruled_out"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -15,7 +15,8 @@ from jaxbounds._src.search.certificate import Certificate
 HELP = "run episodes under an online planner or a saved policy"
 _SETTINGS = ("horizon", "planner", "episodes", "iterations", "time_limit", "tails", "seed")
 _PLANNER_SETTINGS = ("iterations", "time_limit", "tails")
-_KEYS = ["mean", "stderr", "episodes", "planner", "tails", "seconds", "compile_seconds", "simulations_per_second"]
+_TIMES = ("seconds", "compile_seconds", "simulations_per_second")
+_KEYS = ("mean", "stderr", "episodes", "planner", "tails", *_TIMES)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

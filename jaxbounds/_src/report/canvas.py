@@ -40,8 +40,8 @@ def short_name(name: object) -> str:
 def legend_above(ax: Axes) -> None:
     """A legend in one row, where it covers no data."""
     ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
         ncols=4,
         frameon=False,
         fontsize="small",

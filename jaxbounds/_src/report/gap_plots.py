@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxbounds._src.base.arguments import check_choice
+from jaxbounds._src.base.text import format_gap
 from jaxbounds._src.models.model import NO_OBSERVATION, Model
 from jaxbounds._src.report import canvas
 from jaxbounds._src.trees.bounds import CAUSES, Nodes
@@ -44,7 +45,10 @@ def heat_map(grid: Any, *, value: str = "gap", ax: Axes | None = None) -> Axes:
     if max(cells.shape) <= _MOST_NUMBERED:
         for (row, column), number in np.ndenumerate(cells):
             ink = "black" if image.norm(number) > 0.55 else "white"
-            ax.text(column, row, f"{number:.3g}", color=ink, ha="center", va="center", size=8)
+            # Rounded outward: a lower bound is rounded up as its negative.
+            sign = -1 if value == "lower" else 1
+            label = f"{sign * float(format_gap(sign * number)) + 0.0:.3g}"
+            ax.text(column, row, label, color=ink, ha="center", va="center", size=8)
     rows, columns = np.nonzero(grid["proven"].values)
     if rows.size:
         style: dict[str, Any] = {"color": "white", "edgecolors": "black", "linewidths": 0.6}
@@ -75,10 +79,11 @@ def gap_parts(bounds: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def sweep_overview(grid: Any, figure: Figure) -> Figure:
-    """A sweep's heat map, beside the causes of the gap that its largest subsets leave."""
+    """A sweep's heat map, beside the causes of the smallest gap that is still open."""
     left, right = figure.subplots(1, 2)
     heat_map(grid, ax=left)
-    best = grid.isel({name: grid[name].values.argmax() for name in ("states", "observations")})
+    still_open = grid.gap.where(grid.gap > 1e-6 * grid.gap.max(), np.inf)
+    best = grid.isel(still_open.argmin(...))
     sizes = f"{best.states.item()} states and {best.observations.item()} observations"
     gap_parts(best, ax=right).set_xlabel(f"depth, with {sizes} kept")
     return figure
@@ -98,7 +103,7 @@ def tree(model: Model, tree: Tree, *, ax: Axes | None = None, **options: Any) ->
         **options: `tails` and `belief`, as for `evaluate`.
     """
     layers = evaluate(model, tree, nodes=True, **options).nodes or ()
-    ax = canvas.axes(ax, width=max(6, 1.9 * min(tree.horizon, 6)), height=4.2)
+    ax = canvas.axes(ax, width=max(6, 2.1 * min(tree.horizon, 6)), height=4.2)
     tops, room, seen = np.zeros(1), np.ones(1), np.asarray(tree.roots)
     for depth, nodes in enumerate(layers):
         arriving = np.where(nodes.followed, nodes.arriving, 0).reshape(len(tops), -1)
@@ -128,7 +133,9 @@ def _band(
     label, colour = ("kept", canvas.SKY) if cause is None else (f"dropped {cause}", _COLOURS[cause])
     if label in ax.get_legend_handles_labels()[1]:
         label = ""
-    style: dict[str, Any] = {"color": colour, "edgecolor": "white", "lw": 0.8, "label": label}
+    style: dict[str, Any] = {"color": colour, "label": label, "lw": 0}
+    if cause is None:
+        style |= {"edgecolor": canvas.BLUE, "lw": 0.6}
     ax.barh(tops[drawn], span[1], heights[drawn], span[0], align="edge", **style)
 
 
