@@ -113,6 +113,12 @@ def test_the_text_is_limited_after_decompression(tmp_path, monkeypatch, pack):
         load_text(tmp_path, pack(b" " * 2**21))
 
 
+def test_a_gzip_file_that_states_a_vast_size_is_not_read_to_its_end(tmp_path):
+    data = gzip.compress(b" " * 2**26, 1)[:-4] + (2**31).to_bytes(4, "little")
+    with pytest.raises(jb.ModelError, match="limit of 512 MiB, or the file is cut off"):
+        load_text(tmp_path, data)
+
+
 def test_a_table_is_limited_by_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "safe_memory", lambda: 2**27)
     with pytest.raises(jb.ModelError, match="half of the free memory"):

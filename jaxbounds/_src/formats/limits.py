@@ -17,6 +17,8 @@ NESTING = 200
 DIAGRAM_NODES = 2 * 10**6
 """In all of a file's decision diagrams, with their templates put in."""
 
+MEMORY_PER_BYTE = 16
+"""About what parsing takes, for each byte of text."""
 _BYTES_PER_ENTRY = 64
 _ALWAYS_FITS = 2**26
 
@@ -31,9 +33,13 @@ def check_limit(what: str, found: int, limit: int) -> int:
 
 def check_entries(what: str, found: int) -> None:
     """Refuses to list more table entries than the limit, or the machine's memory, allows."""
-    size = _BYTES_PER_ENTRY * check_limit(what, found, ENTRIES)
+    check_memory(f"{check_limit(what, found, ENTRIES):,} {what}", found * _BYTES_PER_ENTRY)
+
+
+def check_memory(what: str, size: int) -> None:
+    """Refuses `what`, which would take `size` bytes, if the machine cannot spare them."""
     if size > _ALWAYS_FITS and size > (room := safe_memory()):
         raise ModelError(
-            f"{found:,} {what} need about {format_bytes(size)}, past the limit of "
+            f"{what} need about {format_bytes(size)}, past the limit of "
             f"{format_bytes(room)}, which is half of the free memory"
         )

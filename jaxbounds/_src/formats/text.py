@@ -18,6 +18,7 @@ from jaxbounds._src.base.errors import ModelError
 from jaxbounds._src.base.memory import format_bytes
 from jaxbounds._src.formats import limits
 
+_CHUNK = 2**18
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,7 +36,9 @@ _INVISIBLE = re.compile("[\ufeff\u200b\u2060]")
 
 def read_text(path: Path) -> str:
     """A file's text, whatever its compression and encoding, with plain spaces and line ends."""
-    text = _decode(_read_bytes(path)).rstrip("\x1a")  # DOS editors end a file with Ctrl-Z.
+    data = _read_bytes(path)
+    limits.check_memory(f"{len(data):,} bytes of text", len(data) * limits.MEMORY_PER_BYTE)
+    text = _decode(data).rstrip("\x1a")  # DOS editors end a file with Ctrl-Z.
     if "\r" in text:
         text = re.sub(r"\r\r\n|\r\n?", "\n", text)
     if not text.isascii():
@@ -48,30 +51,26 @@ def read_text(path: Path) -> str:
     return text
 
 
-@contextlib.contextmanager
-def open_binary(path: Path) -> Iterator[io.BufferedReader]:
-    """Opens a file to read. What the system refuses becomes a `ModelError`."""
+def _read_bytes(path: Path) -> bytes:
     try:
         if path.is_dir():
             raise ModelError("this is a folder, not a file")
+        _check_size(path.stat().st_size)
         with open(path, "rb") as stream:
-            yield stream
+            data = b"".join(_chunks(stream))
     except FileNotFoundError:
         raise ModelError("no such file") from None
     except OSError as cause:
         raise ModelError(f"cannot be read: {cause.strerror or cause}") from None
-
-
-def _read_bytes(path: Path) -> bytes:
-    with open_binary(path) as stream:
-        _check_size(path.stat().st_size)
-        data = b"".join(_chunks(stream))
     if not data.startswith(b"\x1f\x8b"):
         return data
     try:
         # A first pass that keeps nothing refuses an oversized stream in constant memory.
-        for _ in _chunks(gzip.GzipFile(fileobj=io.BytesIO(data))):
-            pass
+        for count, _ in enumerate(_chunks(gzip.GzipFile(fileobj=io.BytesIO(data)))):
+            # The last four bytes state the size, unless the file is cut off. Most files end
+            # before this point, and so learn which it is.
+            if count == 2**25 // _CHUNK:
+                _check_size(int.from_bytes(data[-4:], "little"), ", or the file is cut off")
         return gzip.decompress(data)
     except (OSError, EOFError, zlib.error) as cause:
         raise ModelError(f"the gzip data is cut off or damaged: {cause}") from None
@@ -79,15 +78,15 @@ def _read_bytes(path: Path) -> bytes:
 
 def _chunks(stream: IO[bytes] | gzip.GzipFile) -> Iterator[bytes]:
     size = 0
-    while chunk := stream.read(2**18):
+    while chunk := stream.read(_CHUNK):
         size += len(chunk)
         _check_size(size)
         yield chunk
 
 
-def _check_size(size: int) -> None:
+def _check_size(size: int, doubt: str = "") -> None:
     if size > limits.FILE_BYTES:
-        raise ModelError(f"the text is past the limit of {format_bytes(limits.FILE_BYTES)}")
+        raise ModelError(f"the text is past the limit of {format_bytes(limits.FILE_BYTES)}{doubt}")
 
 
 def _decode(data: bytes) -> str:
