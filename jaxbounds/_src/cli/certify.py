@@ -3,10 +3,13 @@
 import argparse
 from typing import Any
 
-import jaxbounds
 from jaxbounds._src.cli import output
 from jaxbounds._src.cli.options import add_memory_limit, add_model, add_tails, given, read_model
+from jaxbounds._src.formats.results import save_result
 from jaxbounds._src.search.certificate import Certificate
+from jaxbounds._src.search.certify import certify
+from jaxbounds._src.search.manager import SHARING
+from jaxbounds._src.search.run import GROWTH_RULES
 
 HELP = "bound the optimal value and each first action's"
 _STOPS = ("epsilon", "until", "time_limit", "max_nodes", "memory_limit")
@@ -29,8 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-nodes", type=int, metavar="N", help="the most beliefs to make (default: no limit)")
     add_memory_limit(parser)
     add_tails(parser)
-    add("--sharing", choices=("none", "merge", "policies", "all"), help="none is the paper's tree")
-    add("--growth", choices=("gap", "paper"), help="where the search grows (default: gap)")
+    add("--sharing", choices=SHARING, help="what the nodes share (default: all; the paper's: none)")
+    add("--growth", choices=GROWTH_RULES, help="where the search grows (default: gap)")
     add("--save", metavar="FILE", help="write the certificate and its policy")
     add("--plot", metavar="FILE", help="draw the bounds and the action intervals")
 
@@ -39,10 +42,10 @@ def run(options: argparse.Namespace) -> int:
     """Certifies the model. The bounds are printed first, so a failed write does not lose them."""
     output.check_outputs(options, "save", "plot")
     model = read_model(options)
-    cert = jaxbounds.certify(model, **given(options, *_SETTINGS))
+    cert = certify(model, **given(options, *_SETTINGS))
     output.show(options, cert, _record(cert) | {"notes": model.notes})
     if options.save is not None:
-        jaxbounds.save_result(cert, options.save)
+        save_result(cert, options.save)
     if options.plot is not None:
         from jaxbounds._src.report.bound_plots import CERTIFICATE_SIZE, certificate
 

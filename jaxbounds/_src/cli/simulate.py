@@ -3,10 +3,10 @@
 import argparse
 from typing import Any
 
-import jaxbounds
 from jaxbounds._src.base.text import text_table
 from jaxbounds._src.cli import output
 from jaxbounds._src.cli.options import add_model, add_tails, given, read_model
+from jaxbounds._src.formats.results import load_result
 from jaxbounds._src.planners.episodes import simulate
 from jaxbounds._src.planners.results import Simulation
 from jaxbounds._src.planners.settings import PLANNERS
@@ -41,7 +41,7 @@ def run(options: argparse.Namespace) -> int:
     if options.policy is not None:
         for name in given(options, *_PLANNER_SETTINGS):
             raise ValueError(f"--{name.replace('_', '-')} is for a planner, not a saved policy")
-        saved = jaxbounds.load_result(options.policy, model)
+        saved = load_result(options.policy, model)
         policy = saved.policy if isinstance(saved, Certificate) else saved
         settings = {"planner": policy, "horizon": policy.horizon} | settings
     if settings.get("horizon") is None:

@@ -69,7 +69,9 @@ def _flatten(grid: "xarray.Dataset") -> "xarray.Dataset":
 
 
 def _text(table: "xarray.Dataset") -> str:
-    rows = [("states", "observations", "lower", "upper", "gap", "action", "")]
+    rows: list[tuple[object, ...]] = [
+        ("states", "observations", "lower", "upper", "gap", "action", "")
+    ]
     sizes = itertools.product(table.states.values, table.observations.values)
     columns = (np.ravel(table[name]) for name in ("lower", "upper", "gap", "action", "proven"))
     for pair, lower, upper, gap, action, proven in zip(sizes, *columns, strict=True):

@@ -50,7 +50,7 @@ def actions(result: Any, *, names: Sequence[str] | None = None, ax: Axes | None 
         names: `[A]` such as `model.action_names`. A certificate brings its own.
         ax: where to draw.
     """
-    if np.ndim(getattr(result, "action_lower", None)) != 1:
+    if np.ndim(getattr(result, "action_lower", 0)) != 1:
         raise ValueError("result must be one result of certify, evaluate or plan")
     lower, upper = np.asarray(result.action_lower), np.asarray(result.action_upper)
     if not np.isfinite([lower, upper]).all():

@@ -44,7 +44,7 @@ def heat_map(grid: Any, *, value: str = "gap", ax: Axes | None = None) -> Axes:
         axis.set_label_text(f"{name} kept")
     if max(cells.shape) <= _MOST_NUMBERED:
         for (row, column), number in np.ndenumerate(cells):
-            ink = "black" if image.norm(number) > 0.55 else "white"
+            ink = "black" if number > 0.45 * cells.min() + 0.55 * cells.max() else "white"
             # Rounded outward: a lower bound is rounded up as its negative.
             sign = -1 if value == "lower" else 1
             label = f"{sign * float(format_gap(sign * number)) + 0.0:.3g}"
