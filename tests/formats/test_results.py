@@ -1,0 +1,139 @@
+"""Saved certificates and policies."""
+
+import copy
+import dataclasses
+import json
+import pickle
+
+import numpy as np
+import pytest
+from formats.support import PUMP, SAMPLES, value
+
+import jaxbounds as jb
+from jaxbounds._src.formats.results import _checksum
+
+
+@pytest.fixture(scope="module")
+def model():
+    return jb.load(SAMPLES / "pump.pomdp")
+
+
+@pytest.fixture(scope="module")
+def certificate(model):
+    return jb.load_result(SAMPLES / "certificate-v1.json", model)
+
+
+def assert_equal_records(found, expected):
+    assert type(found) is type(expected)
+    for field in dataclasses.fields(expected):
+        first, second = getattr(found, field.name), getattr(expected, field.name)
+        if dataclasses.is_dataclass(second):
+            assert_equal_records(first, second)
+        else:
+            np.testing.assert_array_equal(first, second, err_msg=field.name)
+
+
+def policy_value(policy, node, weights, horizon):
+    action = policy.action(node)
+    total = weights @ PUMP.reward[:, action]
+    for z in range(2 if horizon > 1 else 0):
+        child = weights @ PUMP.transition[action] * PUMP.observation[action, :, z]
+        total += PUMP.discount * policy_value(policy, policy.next(node, z), child, horizon - 1)
+    return total
+
+
+def test_files_of_version_1_still_hold(model, certificate):
+    assert certificate.horizon == 6
+    assert certificate.lower <= value(model, 6) <= certificate.upper
+    assert certificate.gap < 1e-6
+    assert certificate.trace.lower[-1] == certificate.lower
+    policy = jb.load_result(SAMPLES / "policy-v1.json", model)
+    assert_equal_records(policy, certificate.policy)
+    assert policy_value(policy, policy.start(), PUMP.prior, 6) >= certificate.lower
+
+
+@pytest.mark.parametrize("options", [{"horizon": 3}, {"max_nodes": 5}, {"epsilon": np.inf}])
+def test_a_fresh_result_comes_back_whole(tmp_path, model, options):
+    certificate = jb.certify(model, **options)
+    for result, name in ((certificate, "a.json"), (certificate.policy, "a.json.gz")):
+        jb.save_result(result, tmp_path / name)
+        assert_equal_records(jb.load_result(tmp_path / name, model), result)
+    json.loads((tmp_path / "a.json").read_text(), parse_constant=pytest.fail)
+
+
+def test_names_stay_text(tmp_path, model, certificate):
+    named = dataclasses.replace(certificate, action_names=('"\x1b[2J\xa0\0', "inf"))
+    jb.save_result(named, tmp_path / "a")
+    assert jb.load_result(tmp_path / "a", model).action_names == named.action_names
+
+
+@pytest.mark.parametrize("name", ["certificate-v1.json", "policy-v1.json"])
+def test_only_the_same_numbers_are_the_same_model(model, name):
+    for same in (PUMP.model(), jb.load(SAMPLES / "pump.pomdpx")):
+        assert jb.load_result(SAMPLES / name, same).horizon == 6
+    for other in (
+        model.with_discount(0.8),
+        PUMP._replace(reward=PUMP.reward + 1e-6).model(),
+        PUMP._replace(prior=PUMP.prior[::-1]).model(),
+    ):
+        with pytest.raises(jb.ModelError, match="about another model"):
+            jb.load_result(SAMPLES / name, other)
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda data: data[:-30], "cut off"),
+        (lambda data: b"", "empty"),
+        (lambda data: data.replace(b'"lower":', b'"lower":1', 1), "checksum"),
+        (lambda data: data.replace(b'"version":1', b'"version":2'), "version '2'"),
+        (lambda data: b"[" * 10**5, "not a saved result"),
+        (lambda data: b'{"lower": 1}', "not a saved result"),
+        (lambda data: pickle.dumps([1]), "not text"),
+    ],
+    ids=range(7),
+)
+def test_a_damaged_file_is_refused(tmp_path, model, damage, cause):
+    (tmp_path / "a").write_bytes(damage((SAMPLES / "certificate-v1.json").read_bytes()))
+    with pytest.raises(jb.ModelError, match=f"a: .*{cause}"):
+        jb.load_result(tmp_path / "a", model)
+
+
+def places(record, path=()):
+    """The path to each value in a JSON object, and to the first item of each list."""
+    keys = record if isinstance(record, dict) else range(min(len(record), 1))
+    for key in keys:
+        yield (*path, key)
+        if isinstance(record[key], dict | list):
+            yield from places(record[key], (*path, key))
+
+
+def test_a_right_checksum_does_not_let_a_broken_result_through(tmp_path, model):
+    document = json.loads((SAMPLES / "certificate-v1.json").read_text())
+    content, refused = {"certificate": document["certificate"]}, 0
+    for *path, last in places(content):
+        for junk in (None, True, -1, 99, 10**400, 0.5, np.nan, "inf", "x", [], [[0]], {}):
+            forged = record = copy.deepcopy(content)
+            for key in path:
+                record = record[key]
+            record[last] = junk
+            (tmp_path / "a").write_text(
+                json.dumps(document | forged | {"sha256": _checksum(forged)})
+            )
+            try:
+                result = jb.load_result(tmp_path / "a", model)
+            except jb.ModelError:
+                refused += 1
+                continue
+            assert result.action_names[result.action] in str(result)
+            assert np.isfinite(policy_value(result.policy, result.policy.start(), PUMP.prior, 4))
+    assert refused > 400
+
+
+def test_bad_arguments(tmp_path, model, certificate):
+    with pytest.raises(ValueError, match="a Certificate or a Policy, not Model"):
+        jb.save_result(model, tmp_path / "a")
+    with pytest.raises(ValueError, match="cannot write"):
+        jb.save_result(certificate, tmp_path)
+    with pytest.raises(jb.ModelError, match="no such file"):
+        jb.load_result(tmp_path / "a", model)
