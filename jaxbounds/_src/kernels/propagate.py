@@ -41,6 +41,9 @@ class Step(Protocol):
     def expect_seen(self, values: jax.Array) -> jax.Array:
         """`[N, K, B, M, F]` sums `Σ_x' T(x' | x, a) O(z | a, x') f(x')` of `[S, F]` values."""
 
+    def best_seen(self, values: jax.Array) -> jax.Array:
+        """`[N, K, B, M]` the largest of `expect_seen`."""
+
     def push(self, weights: jax.Array, children: jax.Array) -> jax.Array:
         """What `[N, K]` weights send to the `[N, B, M, J]` states that the children keep.
 
@@ -111,10 +114,10 @@ class _MatrixStep:
         return (self._transition @ values)[states[:, :, None], actions[:, None]]
 
     def expect_seen(self, values: jax.Array) -> jax.Array:
-        states, actions, observations = self._edges
-        seen = self._emission[..., None] * values[:, None]
-        table = jnp.einsum("sat,atzf->sazf", self._transition, seen)
-        return table[states[:, :, None, None], actions[:, None, :, None], observations[:, None]]
+        return self._look_up(self._seen(values))
+
+    def best_seen(self, values: jax.Array) -> jax.Array:
+        return self._look_up(jnp.max(self._seen(values), axis=-1))
 
     def push(self, weights: jax.Array, children: jax.Array) -> jax.Array:
         states, actions, observations = self._edges
@@ -126,6 +129,21 @@ class _MatrixStep:
         likelihood = self._emission[actions, ids, observations[..., None]]
         likelihood = jnp.where(distinct(children, num_states), likelihood, 0.0)
         return likelihood * predicted[nodes[..., None, None], actions, ids]
+
+    def _seen(self, values: jax.Array) -> jax.Array:
+        seen = self._emission[..., None] * values[:, None]
+        return jnp.einsum("sat,atzf->sazf", self._transition, seen)
+
+    def _look_up(self, table: jax.Array) -> jax.Array:
+        states, actions, observations = self._edges
+        _, num_actions, num_observations = table.shape[:3]
+        branch = actions[..., None] * num_observations + observations
+        row = states[:, :, None, None] * (num_actions * num_observations) + branch[:, None]
+        return (
+            table.reshape(-1, *table.shape[3:])
+            .at[row]
+            .get(mode="promise_in_bounds", wrap_negative_indices=False)
+        )
 
 
 class _ListedStep:
@@ -147,6 +165,9 @@ class _ListedStep:
 
     def expect_seen(self, values: jax.Array) -> jax.Array:
         return jnp.einsum("nkbmw,nkbwf->nkbmf", self._joint, values[self._next])
+
+    def best_seen(self, values: jax.Array) -> jax.Array:
+        return jnp.max(self.expect_seen(values), axis=-1)
 
     def push(self, weights: jax.Array, children: jax.Array) -> jax.Array:
         nodes, actions, observations, _ = children.shape

@@ -1,6 +1,7 @@
 """The pass back up a tree, and the bounds at its root."""
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -16,20 +17,30 @@ from jaxbounds._src.trees.bounds import Bounds, Nodes
 from jaxbounds._src.trees.descent import Charges, Layer, Rootless, descend, ends_exactly
 from jaxbounds._src.trees.tree import Tree
 
+_WIDE, _SHORT = 2048, 8
+
 
 class _Values(NamedTuple):
-    """One depth, backed up. The first five are `[N, A]`, and the gaps are by cause."""
+    """One depth, backed up. `gaps` and `covered` are those of the followed policy.
+
+    Attributes:
+        lower: `[N, A]`.
+        upper: `[N, A]`.
+        simplified: `[N, A]` the reward of the kept mass.
+        policy: `[N]` the given policy's actions, if there is one.
+        action: `[N]` the followed policy's actions.
+        gaps: `[N, 2n - 1]` from the states dropped here, the observations dropped next, the
+            states dropped there, and so on for the `n` depths left.
+        covered: `[N, n]` the kept mass at each of those depths.
+    """
 
     lower: jax.Array
     upper: jax.Array
     simplified: jax.Array
-    state_gap: jax.Array
-    observation_gap: jax.Array
     policy: Array | None
-
-    @property
-    def action(self) -> jax.Array:
-        return jnp.argmax(self.upper, axis=-1) if self.policy is None else jnp.asarray(self.policy)
+    action: Array
+    gaps: jax.Array
+    covered: jax.Array
 
 
 @functools.partial(jax.jit, static_argnames=("name", "nodes"))
@@ -46,7 +57,6 @@ def bound_tree(
     """Bounds one tree for `[S]` weights that sum to at most 1, given the tails called `name`."""
     layers, rootless = descend(model, tree, belief, tails, name)
     values = _ascend(model, tree, layers, name)
-    depths = _follow(tree, layers, values)
     margin = tree_margin(model, tree, belief, value_bound)
     root = values[0]
     lower = jnp.sum(decide(root.lower, root.policy)) + jnp.max(rootless.takeover) - margin
@@ -64,9 +74,9 @@ def bound_tree(
         proven=regret <= epsilon,
         pruned=action_upper < decide(action_lower),
         simplified=jnp.sum(decide(root.simplified, root.action)),
-        gap_parts=_split_gap(model, values, depths, rootless),
-        covered=jnp.stack([jnp.sum(d.followed * jnp.sum(d.weights, axis=-1)) for d in depths]),
-        nodes=tuple(depths) if nodes else None,
+        gap_parts=_by_depth_and_cause(jnp.sum(root.gaps, axis=0), rootless),
+        covered=jnp.sum(root.covered, axis=0),
+        nodes=_describe_nodes(tree, layers, values) if nodes else None,
         tails=name,
     )
 
@@ -98,10 +108,14 @@ def _ascend(model: Model, tree: Tree, layers: list[Layer], name: str) -> list[_V
 
 
 def _last_step(layer: Layer, policy: Array | None, name: str) -> _Values:
-    zero = jnp.zeros_like(layer.reward)
+    covered = jnp.sum(layer.weights, axis=-1, keepdims=True)
     if ends_exactly(name):
-        return _Values(layer.arriving.lower, layer.arriving.upper, layer.reward, zero, zero, policy)
-    return _add_dropped_states(layer, layer.reward, layer.reward, layer.reward, zero, policy)
+        exact, no_gap = layer.arriving.upper, jnp.zeros(covered.shape)
+        return _Values(exact, exact, layer.reward, policy, _follow(exact, policy), no_gap, covered)
+    lower, upper = _add_dropped_states(layer, layer.reward, layer.reward)
+    action = _follow(upper, policy)
+    gaps = _at(layer.dropped_upper - layer.dropped_lower, action)[:, None]
+    return _Values(lower, upper, layer.reward, policy, action, gaps, covered)
 
 
 def _back_up(
@@ -111,69 +125,93 @@ def _back_up(
     upper, upper_share, takeover, valid = layer.branching
     kept = valid & mask
     if policy is not None and kept.shape[1] < model.num_actions:
-        kept = kept & _one_hot(policy, model.num_actions)[..., None]
+        kept &= _one_hot(policy, model.num_actions)[..., None]
 
-    def branches(values: jax.Array) -> jax.Array:
-        return jnp.where(kept, values.reshape(valid.shape), 0.0)
+    def back_up(base: jax.Array, children: jax.Array) -> jax.Array:
+        """`[N, A]` from `[N, A]` base values and one value for each child."""
+        return backup(base, _kept_branches(kept, children.reshape(valid.shape)), model.discount)
 
-    discount = model.discount
-    base_upper = backup(upper, -branches(upper_share), discount)
+    base_upper = back_up(upper, -upper_share)
     # Below, all dropped observations count as one, after which the best fallback takes over.
-    shares = jax.vmap(branches, in_axes=-1, out_axes=-2)(arriving.takeover)
-    base_lower = decide(backup(takeover, -shares, discount))
-    return _add_dropped_states(
+    fallbacks = zip(jnp.unstack(takeover, axis=-1), -arriving.takeover.T, strict=True)
+    base_lower = functools.reduce(jnp.maximum, itertools.starmap(back_up, fallbacks))
+    lower, upper = _add_dropped_states(
         layer,
-        backup(base_lower, branches(decide(below.lower, below.policy)), discount),
-        backup(base_upper, branches(decide(below.upper, below.policy)), discount),
-        backup(layer.reward, branches(decide(below.simplified, below.action)), discount),
-        base_upper - base_lower,
-        policy,
+        back_up(base_lower, decide(below.lower, below.policy)),
+        back_up(base_upper, decide(below.upper, below.policy)),
     )
+    simplified = back_up(layer.reward, decide(below.simplified, below.action))
+    action = _follow(upper, policy)
+
+    def followed(children: jax.Array) -> jax.Array:
+        """`[N, P]` sums of the `[N * B * M, P]` values of the children that `action` leads to."""
+        chosen = _at(children.reshape(*valid.shape, -1), action)
+        return jnp.sum(_at(kept, action)[..., None] * chosen, axis=1)
+
+    here = [
+        _at(layer.dropped_upper - layer.dropped_lower, action),
+        _at(base_upper - base_lower, action),
+    ]
+    gaps = jnp.column_stack([*here, model.discount * followed(below.gaps)])
+    covered = jnp.column_stack([jnp.sum(layer.weights, axis=-1), followed(below.covered)])
+    return _Values(lower, upper, simplified, policy, action, gaps, covered)
 
 
 def _add_dropped_states(
-    layer: Layer,
-    lower: jax.Array,
-    upper: jax.Array,
-    simplified: jax.Array,
-    observation_gap: jax.Array,
-    policy: Array | None,
-) -> _Values:
+    layer: Layer, lower: jax.Array, upper: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """Extends bounds on the kept mass to all that arrives, unless its tails do better alone."""
-    lower = jnp.maximum(lower + layer.dropped_lower, layer.arriving.takeover)
-    upper = jnp.minimum(upper + layer.dropped_upper, layer.arriving.upper)
-    state_gap = jnp.broadcast_to(layer.dropped_upper - layer.dropped_lower, lower.shape)
-    return _Values(lower, upper, simplified, state_gap, observation_gap, policy)
+    return (
+        jnp.maximum(lower + layer.dropped_lower, layer.arriving.takeover),
+        jnp.minimum(upper + layer.dropped_upper, layer.arriving.upper),
+    )
 
 
-def _follow(tree: Tree, layers: list[Layer], values: list[_Values]) -> list[Nodes]:
-    kept = followed = jnp.ones(len(tree.roots), bool)
+def _by_depth_and_cause(gaps: jax.Array, rootless: Rootless) -> jax.Array:
+    """`[H, 3]` from the root's `[2H - 1]` gaps."""
+    prior = gaps[0] + rootless.upper_v - jnp.max(rootless.takeover)
+    later = jnp.pad(gaps[1:].reshape(-1, 2)[:, ::-1], ((1, 0), (1, 0)))
+    return jnp.maximum(later.at[0, 0].set(prior), 0.0)
+
+
+def _describe_nodes(tree: Tree, layers: list[Layer], values: list[_Values]) -> tuple[Nodes, ...]:
+    exists = kept = followed = jnp.ones(len(tree.roots), bool)
     depths = []
     for depth, (layer, value) in enumerate(zip(layers, values, strict=True)):
-        arriving = layer.arriving.mass[:, 0]
-        depths.append(Nodes(kept, followed, arriving, layer.weights, value.action, *value[:3]))
+        weights, mass, *bounds = (
+            jnp.where(exists[:, None], part, 0.0)
+            for part in (layer.weights, layer.arriving.mass, *value[:3])
+        )
+        depths.append(Nodes(kept, followed, mass[:, 0], weights, value.action, *bounds))
         if layer.branching is not None:
-            branches = layer.branching.valid & tree.observation_masks[depth]
-            taken = _one_hot(value.action, branches.shape[1]) | (branches.shape[1] == 1)
+            valid = layer.branching.valid
+            branches = valid & tree.observation_masks[depth]
+            taken = _one_hot(value.action, valid.shape[1]) | (valid.shape[1] == 1)
+            exists = (exists[:, None, None] & valid).ravel()
             kept = (kept[:, None, None] & branches).ravel()
             followed = ((followed[:, None] & taken)[..., None] & branches).ravel()
-    return depths
+    return tuple(depths)
 
 
-def _split_gap(
-    model: Model, values: list[_Values], depths: list[Nodes], rootless: Rootless
-) -> jax.Array:
-    """The gap equation, unrolled along the followed policy."""
-    parts = jnp.zeros((len(depths), 3))
-    for depth, (value, nodes) in enumerate(zip(values, depths, strict=True)):
-        weight = nodes.followed * model.discount**depth
-        states = jnp.sum(weight * decide(value.state_gap, nodes.action))
-        parts = parts.at[depth, min(depth, 1)].set(states)
-        if depth + 1 < len(depths):
-            observations = jnp.sum(weight * decide(value.observation_gap, nodes.action))
-            parts = parts.at[depth + 1, 2].set(observations)
-    parts = parts.at[0, 0].add(rootless.upper_v - jnp.max(rootless.takeover))
-    return jnp.maximum(parts, 0.0)
+def _kept_branches(kept: jax.Array, values: jax.Array) -> jax.Array:
+    """`[N, A, M or 1]` terms that add up to the `[N, B, M]` values of the kept branches."""
+    if values.size < _WIDE or values.shape[-1] > _SHORT:
+        return kept * values
+    # Written out, a short sum fuses with its neighbours and runs several times faster on a CPU.
+    # It compiles more slowly, so it pays only at a wide depth.
+    terms = [kept[..., m : m + 1] * values[..., m : m + 1] for m in range(values.shape[-1])]
+    return functools.reduce(jnp.add, terms)
+
+
+def _follow(upper: jax.Array, policy: Array | None) -> Array:
+    return jax.lax.argmax(upper, 1, jnp.int32) if policy is None else policy
+
+
+def _at(values: jax.Array, action: Array) -> jax.Array:
+    """`[N, ...]` out of `[N, A or 1, ...]` values, at each node's action."""
+    if values.shape[1] == 1:
+        return values[:, 0]
+    return values.at[jnp.arange(len(values)), action].get(mode="clip")
 
 
 def _one_hot(action: Array, size: int) -> jax.Array:

@@ -55,7 +55,7 @@ class Bounds:
         regret: the most that `action` can lose to another.
         proven: whether `regret` is within `epsilon`, so that planning can stop.
         pruned: `[A]` the actions that cannot be best.
-        simplified: the reward that the kept mass collects under the followed policy. It is no bound.
+        simplified: the reward of the kept mass under the followed policy. It is no bound.
         gap_parts: `[H, 3]` the gap by the depth at which mass is dropped and by cause: prior,
             states, observations. With a given policy and named tails the parts sum to the gap,
             up to rounding; otherwise to at least the gap.

@@ -9,9 +9,9 @@ from scipy import sparse
 from jaxbounds._src.base.arrays import bucket
 from jaxbounds._src.models.model import NO_OBSERVATION, Model
 from jaxbounds._src.trees import footprint
-from jaxbounds._src.trees.choices import Choice, History
+from jaxbounds._src.trees.choices import Choice
 from jaxbounds._src.trees.frontier import Frontier, Weighted, fill_up, from_matrix, heaviest
-from jaxbounds._src.trees.tree import NOTHING, Tree
+from jaxbounds._src.trees.tree import NOTHING, History, Tree, extend_histories, root_histories
 
 _SMALL_SPACE = 256
 """Up to this size "all states" is every one; in a larger space it is all that have any mass."""
@@ -83,9 +83,7 @@ class _Builder:
         self._check_memory()
         self._frontier = Frontier(recipe.model)
         # The current depth's, with None for padding. They are tracked only if they are needed.
-        self._histories: list[History | None] = [
-            () if seen == NO_OBSERVATION else ((None, seen),) for seen in roots.tolist()
-        ]
+        self._histories = root_histories(roots)
 
     def run(self, arriving: Weighted) -> Tree:
         horizon = len(self._recipe.states.sizes)
@@ -147,14 +145,7 @@ class _Builder:
         if recipe.needs_histories:
             # A user's function need have no answer for a history that cannot happen.
             seen[~arriving.weights.any(axis=1).reshape(seen.shape)] = NOTHING
-            self._histories = [
-                None if history is None or z == NOTHING else (*history, (action, z))
-                for history, row, lists in zip(
-                    self._histories, actions.tolist(), seen.tolist(), strict=True
-                )
-                for action, observations in zip(row, lists, strict=True)
-                for z in observations
-            ]
+            self._histories = extend_histories(self._histories, actions, seen)
         return seen, arriving
 
     def _keep_observations(

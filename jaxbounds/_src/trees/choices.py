@@ -10,10 +10,8 @@ import numpy as np
 
 from jaxbounds._src.base.arguments import check_count
 from jaxbounds._src.models.model import Model
-from jaxbounds._src.trees.tree import NOTHING, by_depth
+from jaxbounds._src.trees.tree import NOTHING, History, by_depth
 
-History: TypeAlias = tuple[tuple[int | None, int], ...]
-"""The (action, observation) pairs so far. An initial observation comes first, with no action."""
 GivenPolicy: TypeAlias = Sequence[int | str] | np.ndarray | Callable[[History], int | str]
 Subsets: TypeAlias = Sequence[Iterable[int] | None] | Callable[..., Iterable[int]]
 
@@ -42,7 +40,7 @@ class Choice:
         return any(map(callable, self.given))
 
     def subsets(self, depth: int, calls: Iterable[tuple[Any, ...] | None]) -> np.ndarray | None:
-        """The user's `[R or 1, C]` subsets; `calls` has each row's arguments, or `None` for none."""
+        """The user's `[R or 1, C]` subsets; `calls` has each row's arguments, or `None`."""
         given = self.given[depth]
         if not callable(given):
             return given
@@ -103,7 +101,7 @@ def check_id(kind: str, value: Any, space: int, source: str) -> int:
 def make_policy(
     model: Model, horizon: int, policy: GivenPolicy | None
 ) -> list[int] | Callable[[History], int] | None:
-    """The policy with its actions as checked ids: a sequence's now, a function's as it is called."""
+    """The policy with its actions as checked ids: a list's now, a function's when called."""
     names = {name: index for index, name in enumerate(model.action_names)}
 
     def action_id(action: Any, source: str) -> int:

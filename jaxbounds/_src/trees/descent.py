@@ -1,6 +1,7 @@
 """The pass down a tree: each node's weights, and what they and the mass they drop are worth.
 
 Observation masks are not read here, so a sweep does this once for all its observation sizes.
+A branch that is not valid gets weights too, which the pass back up ignores.
 """
 
 from collections.abc import Callable
@@ -8,12 +9,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxbounds._src.base.arrays import Array
 from jaxbounds._src.kernels import propagate
 from jaxbounds._src.kernels.backup import decide
 from jaxbounds._src.kernels.propagate import Edges, Step, clamp, distinct
 from jaxbounds._src.kernels.tails import TailValues
+from jaxbounds._src.models import listing
 from jaxbounds._src.models.model import NO_OBSERVATION, Model
 from jaxbounds._src.trees.tree import Tree
 
@@ -81,35 +84,33 @@ class Layer(NamedTuple):
     reward: jax.Array
     dropped_lower: jax.Array
     dropped_upper: jax.Array
-    branching: Branching | None
+    branching: Branching | None = None
 
 
 def descend(
     model: Model, tree: Tree, belief: jax.Array, tails: TailValues, name: str
 ) -> tuple[list[Layer], Rootless]:
     """Weighs each depth. Also returns what the mass that has no root is worth."""
-    horizon = tree.horizon
-    charges = [_charges(tails, name, horizon - d, tree.actions is None) for d in range(horizon)]
-    states = [clamp(ids, model.num_states) for ids in tree.states]
+    horizon, reward = tree.horizon, jnp.asarray(listing.list_rewards(model))
+    here = [TailValues(*(table[horizon - d] for table in tails)) for d in range(horizon)]
+    charges = [_charges(tail, name, tree.actions is None) for tail in here]
+    if ends_exactly(name):
+        charges[-1] = _last_charges(here[-1], tree.actions is None)
     steps = propagate.make_steps(model, [_edges(model, tree, d) for d in range(horizon - 1)])
     weights, arriving, rootless = _enter(model, tree, belief, charges[0])
-    layers = [_weigh(model, tree, 0, weights, arriving, charges[0])]
-    for depth, step in enumerate(steps):
-        parent, later = layers.pop(), charges[depth + 1]
-        valid = distinct(tree.observations[depth], model.num_observations)
-        tail = TailValues(*(jnp.asarray(table)[horizon - depth] for table in tails))
-        upper = _dot(parent.weights, tail.upper_q[states[depth]])
-        share = _dot(parent.weights, _upper_share(step, tails, name, horizon - depth - 1, later))
-        if later.takeover.shape[1] > 1:
-            blind = _dot(parent.weights, step.expect(later.takeover))
-            takeover = parent.reward[..., None] + model.discount * blind
-        else:
-            takeover = _dot(parent.weights, tail.lower_q[states[depth]])[..., None]
-        layers.append(parent._replace(branching=Branching(upper, share, takeover, valid)))
-        weights = step.push(parent.weights, tree.states[depth + 1].reshape(*valid.shape, -1))
-        weights = jnp.where(valid[..., None], weights, 0.0).reshape(valid.size, -1)
-        arriving = _arrive(step, parent.weights, valid, later)
-        layers.append(_weigh(model, tree, depth + 1, weights, arriving, later))
+    layers = []
+    for depth, charge in enumerate(charges):
+        states = clamp(tree.states[depth], model.num_states)
+        weights = jnp.where(tree.state_masks[depth], weights, 0.0)
+        layer = _weigh(states, weights, arriving, reward, charge)
+        if depth < horizon - 1:
+            step, later, children = steps[depth], charges[depth + 1], tree.states[depth + 1]
+            valid = distinct(tree.observations[depth], model.num_observations)
+            upper, takeover = _without_children(model, step, states, layer, here[depth], later)
+            share, arriving = _arrive(step, weights, name, here[depth + 1], later)
+            layer = layer._replace(branching=Branching(upper, share, takeover, valid))
+            weights = step.push(weights, children.reshape(*valid.shape, -1)).reshape(children.shape)
+        layers.append(layer)
     return layers, rootless
 
 
@@ -118,21 +119,22 @@ def ends_exactly(name: str) -> bool:
     return name in ("mdp", "informed")
 
 
-def _charges(tails: TailValues, name: str, left: int, optimum: bool) -> Charges:
-    upper_v, lower_v = tails.upper_v[left][:, None], tails.lower_v[left][:, None]
+def _charges(tail: TailValues, name: str, optimum: bool) -> Charges:
+    upper_v, lower_v = jnp.expand_dims(tail.upper_v, 1), jnp.expand_dims(tail.lower_v, 1)
     mass = jnp.ones_like(upper_v)
     if name == "uniform":
         return Charges(upper_v, lower_v, lower_v, mass)
-    if left == 1 and ends_exactly(name):
-        # One array for all three lets XLA weigh the widest depth once.
-        upper = lower = blind = tails.upper_q[1]
-    else:
-        # A user's V may be tighter than the Q that follows from their V of a step later.
-        upper = jnp.minimum(tails.upper_q[left], upper_v)
-        lower = jnp.maximum(tails.lower_q[left], lower_v)
-        blind = jnp.maximum(tails.blind_q[left], lower_v)
     # A given policy goes on acting where the tree ends, so no blind policy can stand in for it.
-    return Charges(*map(jnp.asarray, (upper, lower, blind if optimum else lower_v, mass)))
+    takeover = jnp.maximum(tail.blind_q, lower_v) if optimum else lower_v
+    # A user's V may be tighter than the Q that follows from their V of a step later.
+    upper, lower = jnp.minimum(tail.upper_q, upper_v), jnp.maximum(tail.lower_q, lower_v)
+    return Charges(upper, lower, takeover, mass)
+
+
+def _last_charges(tail: TailValues, optimum: bool) -> Charges:
+    """One array for all that equal the reward, so that the widest depth is weighed only once."""
+    reward, worst = jnp.asarray(tail.upper_q), jnp.expand_dims(tail.lower_v, 1)
+    return Charges(reward, reward, reward if optimum else worst, jnp.ones_like(worst))
 
 
 def _edges(model: Model, tree: Tree, depth: int) -> Edges:
@@ -154,44 +156,65 @@ def _enter(
     owned = distinct(tree.states[0], model.num_states) & (
         root[ids] == jnp.arange(num_roots)[:, None]
     )
-    sums = _each(charges, lambda f: jax.ops.segment_sum(belief[:, None] * f, root, num_roots + 1))
-    upper_v = jnp.sum(jnp.where(root == num_roots, belief * decide(charges.upper), 0.0))
-    rootless = Rootless(upper_v, sums.upper[-1], sums.takeover[-1])
-    return jnp.where(owned, belief[ids], 0.0), _each(sums, lambda f: f[:-1]), rootless
+    sums = _together(
+        lambda values: jax.ops.segment_sum(belief[:, None] * values, root, num_roots + 1),
+        jnp.expand_dims(decide(charges.upper), 1),
+        *charges,
+    )
+    upper_v, upper_q, _, takeover, _ = (total[-1] for total in sums)
+    arriving = Charges(*(total[:-1] for total in sums[1:]))
+    return jnp.where(owned, belief[ids], 0.0), arriving, Rootless(upper_v[0], upper_q, takeover)
 
 
 def _weigh(
-    model: Model, tree: Tree, depth: int, weights: jax.Array, arriving: Charges, charges: Charges
+    states: jax.Array, weights: jax.Array, arriving: Charges, reward: jax.Array, charges: Charges
 ) -> Layer:
-    states = clamp(tree.states[depth], model.num_states)
-    weights = jnp.where(tree.state_masks[depth], weights, 0.0)
-    actions = jnp.arange(model.num_actions, dtype=jnp.int32)
-    reward = _dot(weights, jnp.vectorize(model.reward)(states[..., None], actions))
-    dropped_lower = arriving.lower - _dot(weights, charges.lower[states])
-    dropped_upper = arriving.upper - _dot(weights, charges.upper[states])
-    return Layer(weights, arriving, reward, dropped_lower, dropped_upper, None)
+    earned, lower, upper = _together(
+        lambda values: _dot(weights, values[states]), reward, charges.lower, charges.upper
+    )
+    return Layer(weights, arriving, earned, arriving.lower - lower, arriving.upper - upper)
 
 
-def _arrive(step: Step, weights: jax.Array, valid: jax.Array, charges: Charges) -> Charges:
+def _without_children(
+    model: Model, step: Step, states: jax.Array, layer: Layer, tail: TailValues, later: Charges
+) -> tuple[jax.Array, jax.Array]:
+    """`Branching.upper` and `Branching.takeover`."""
+    upper, lower = _together(
+        lambda values: _dot(layer.weights, values[states]), tail.upper_q, tail.lower_q
+    )
+    if later.takeover.shape[1] == 1:
+        return upper, lower[..., None]
+    blind = _dot(layer.weights, step.expect(later.takeover))
+    return upper, layer.reward[..., None] + model.discount * blind
+
+
+def _arrive(
+    step: Step, weights: jax.Array, name: str, tail: TailValues, charges: Charges
+) -> tuple[jax.Array, Charges]:
+    """`Branching.upper_share`, and the sums of the children's charges."""
+
     def total(values: jax.Array) -> jax.Array:
-        seen = jnp.where(valid[:, None, ..., None], step.expect_seen(values), 0.0)
-        return _dot(weights, seen).reshape(valid.size, -1)
+        return _dot(weights, step.expect_seen(values))
 
-    return _each(charges, total)
-
-
-def _upper_share(step: Step, tails: TailValues, name: str, left: int, later: Charges) -> jax.Array:
-    """`[N, K, B, M]` at most what the upper tail of a state and action counts for each branch."""
     if name == "informed":
-        # This tail chose one next action a branch, so it counted less than V there.
-        return jnp.max(step.expect_seen(later.upper), axis=-1)
-    return step.expect_seen(jnp.asarray(tails.upper_v[left])[:, None])[..., 0]
+        # This tail chose one next action for each branch, so it counted less than V there.
+        share = _dot(weights, step.best_seen(charges.upper))
+        sums = _together(total, *charges)
+    else:
+        share, *sums = _together(total, jnp.expand_dims(tail.upper_v, 1), *charges)
+        share = share[..., 0]
+    return share, Charges(*(values.reshape(share.size, -1) for values in sums))
 
 
-def _each(charges: Charges, function: Callable[[jax.Array], jax.Array]) -> Charges:
-    return Charges(*map(function, charges))
+def _together(linear: Callable[[jax.Array], jax.Array], *tables: Array) -> list[jax.Array]:
+    """Applies a map of columns to several tables as to one, and to a repeated table once."""
+    unique = {id(table): table for table in tables}
+    ends = np.cumsum([table.shape[-1] for table in unique.values()])
+    parts = jnp.split(linear(jnp.concatenate([*unique.values()], axis=-1)), ends[:-1], axis=-1)
+    results = dict(zip(unique, parts, strict=True))
+    return [results[id(table)] for table in tables]
 
 
-def _dot(weights: jax.Array, values: Array) -> jax.Array:
+def _dot(weights: jax.Array, values: jax.Array) -> jax.Array:
     """Sums `[N, K, ...]` values over each node's `[N, K]` weights."""
     return jnp.einsum("nk,nk...->n...", weights, values)

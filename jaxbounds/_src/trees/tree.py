@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,13 @@ import numpy as np
 
 from jaxbounds._src.base.arguments import check_count
 from jaxbounds._src.base.arrays import Array, is_traced
-from jaxbounds._src.models.model import Model
+from jaxbounds._src.models.model import NO_OBSERVATION, Model
 
 NOTHING = -1
 """Pads a list of states or observations."""
+
+History: TypeAlias = tuple[tuple[int | None, int], ...]
+"""The (action, observation) pairs so far. An initial observation comes first, with no action."""
 
 
 @jax.tree_util.register_dataclass
@@ -71,10 +74,39 @@ class Tree:
             observation_masks=_narrow("observations", self.observation_masks, observations),
         )
 
+    def histories(self) -> list[list[History | None]]:
+        """By depth, the (action, observation) pairs that lead to each node; `None` for padding."""
+        depths = [root_histories(self.roots)]
+        for depth, seen in enumerate(self.observations):
+            actions: Array = np.indices(seen.shape[:2])[1]
+            if self.actions is not None and seen.shape[1] == 1:
+                actions = self.actions[depth][:, None]
+            depths.append(extend_histories(depths[-1], actions, seen))
+        return depths
+
     def __repr__(self) -> str:
         states = [ids.shape[-1] for ids in self.states]
         observations = [ids.shape[-1] for ids in self.observations]
         return f"Tree(nodes={self.num_nodes}, states={states}, observations={observations})"
+
+
+def root_histories(roots: Array) -> list[History | None]:
+    """The histories at depth 0."""
+    return [() if seen == NO_OBSERVATION else ((None, seen),) for seen in roots.tolist()]
+
+
+def extend_histories(
+    histories: list[History | None], actions: Array, observations: Array
+) -> list[History | None]:
+    """The next depth's histories, given `[N, B]` actions and `[N, B, M]` observations."""
+    return [
+        None if history is None or seen == NOTHING else (*history, (action, seen))
+        for history, *branches in zip(
+            histories, actions.tolist(), observations.tolist(), strict=True
+        )
+        for action, row in zip(*branches, strict=True)
+        for seen in row
+    ]
 
 
 def by_depth(name: str, sizes: Any, depths: int) -> list[Any]:
