@@ -1,7 +1,6 @@
 """AR-DESPOT and DB-DESPOT: trials over a tree of scenarios, with regularisation and blocking."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
@@ -11,17 +10,13 @@ from jaxbounds._src.base.arrays import Array
 from jaxbounds._src.kernels.backup import backup, decide
 from jaxbounds._src.models.model import Model
 from jaxbounds._src.planners import noise, scenarios, sums
+from jaxbounds._src.planners.loops import allocate, read_row, upward, write_row, write_rows
 from jaxbounds._src.planners.scenarios import (
-    BRANCH,
-    COUNT,
-    DEFAULT,
     HIGH,
     LEAF,
     LOW,
     MU,
-    Branches,
-    Nodes,
-    Particles,
+    Particle,
     Pools,
     Scenarios,
     Tuning,
@@ -36,11 +31,11 @@ from jaxbounds._src.planners.task import (
     open_root,
     tighten,
 )
-from jaxbounds._src.planners.trie import LOST, ROOT
+from jaxbounds._src.planners.trie import ROOT
 
 _MOST_PARTICLES = 2**23
 _PARTICLES_PER_LEVEL = 16
-"""By default a trial may step this many scenarios at each level, on average."""
+"""By default a trial may store this many scenario steps at each level, on average."""
 _CLOSED = 1e-9
 """The scenarios' gap, relative to the largest return, at which no trial can change anything."""
 
@@ -58,7 +53,7 @@ class Trial(NamedTuple):
     """A descent.
 
     Attributes:
-        nodes: `[H + 1]` the path, then `LOST`.
+        nodes: `[H + 1]` the path.
         actions: `[H + 1]` the action taken at each node but the last.
         depth: of the last node.
         going: whether to descend from it.
@@ -74,7 +69,10 @@ class Trial(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Despot:
-    """The shape of a search of the DESPOT family; see `Search`. `rows` are its pools' sizes."""
+    """The shape of a search of the DESPOT family; see `Search`.
+
+    `rows` are the particles, nodes and branches at which its pools are full.
+    """
 
     bounded: bool
     horizon: int
@@ -85,38 +83,26 @@ class Despot:
 
     def start(self, task: Task, belief: jax.Array, seed: jax.Array) -> Tree:
         count, left = self.scenarios, task.steps_left
-        seeds = noise.stream(seed, jnp.arange(count))
-        states = noise.sample_states(jnp.cumsum(belief), noise.uniform(seeds, 0))
-        states = jax.lax.sort(states, is_stable=False)
-        distinct = scenarios.begins_run(states)
-        blind = task.tuning.blind_q[left]
-        fixed = Scenarios(seeds, jnp.argmax(belief @ blind))
-        default, upper = (
-            blind[states, fixed.default_action],
-            task.charges.tails.upper_v[left, states],
-        )
-        values = scenarios.leaf_values(task, jnp.mean(default), jnp.mean(upper))
-        ids = jnp.stack([jnp.arange(count), states, distinct], axis=-1)
-        particles = Particles(ids, belief[states] if self.bounded else None)
-        bounds = jnp.zeros((1, 2)) if self.bounded else None
-        pools = self._first_pools(
-            task, particles, Nodes(jnp.array([[0, count, LEAF]]), values[None], bounds)
-        )
-        if not self.bounded:
-            return Tree(open_root(task, None), fixed, pools, None)
-        root = open_root(task, sums.root_sums(task.charges, left, belief))
-        return Tree(
-            root, fixed, pools, sums.root_sums(task.charges, left, belief.at[states].set(0))
-        )
+        index = jnp.arange(count, dtype=jnp.int32)
+        fixed = Scenarios(noise.stream(seed, index), jnp.argmax(belief @ task.tuning.blind_q[left]))
+        states = noise.sample_states(jnp.cumsum(belief), noise.uniform(fixed.seeds, 0))
+        tails = jnp.mean(scenarios.scenario_tails(task, fixed, left, states), axis=1)
+        particles, bounds, whole, unsampled = Particle(index, states, None, None), None, None, None
+        if self.bounded:
+            first = jnp.full(len(belief), count, jnp.int32).at[states].min(index)
+            particles, bounds = Particle(index, states, first[states], belief[states]), jnp.zeros(2)
+            whole = sums.root_sums(task.charges, left, belief)
+            unsampled = sums.root_sums(task.charges, left, jnp.where(first < count, 0.0, belief))
+        root = scenarios.new_leaf(task, 0, count, tails, bounds)
+        pools = scenarios.first_pools(task, particles, root, self.rows)
+        return Tree(open_root(task, whole), fixed, pools, unsampled)
 
     def iterate(self, task: Task, tree: Tree) -> Tree:
-        pools, trial = self._descend(task, tree.fixed, tree.pools)
-        pools = _back_up(task, pools, trial)
-        values = pools.nodes.values[ROOT]
-        closed = values[MU] - values[LOW] <= _CLOSED * task.charges.value_bound
-        done = closed | ~self._has_room(pools)
+        pools = _settle(task, *self._descend(task, tree.fixed, tree.pools))
+        done = (_root_gap(pools) <= _CLOSED * task.charges.value_bound) | ~self._has_room(pools)
         root = tree.root._replace(iterations=tree.root.iterations + 1, done=done)
-        if pools.branches.sums is not None:
+        if pools.branches.sums is not None and tree.unsampled is not None:
+            # A sum is made from up to K particles and K children, then updated once a trial.
             updates = root.iterations + 2 * self.scenarios
             root = tighten(task, root, pools.branches.sums[ROOT] + tree.unsampled, updates)
         return tree._replace(root=root, pools=pools)
@@ -124,71 +110,47 @@ class Despot:
     def finish(self, task: Task, tree: Tree) -> Choice:
         if self.bounded:
             return act_on_bounds(task, tree.root)
-        return act_on(jnp.argmax(tree.pools.branches.values[ROOT, LOW]), tree.root)
-
-    def _first_pools(self, task: Task, particles: Particles, root: Nodes) -> Pools:
-        """Pools that hold the root alone, each with a spare block for one expansion."""
-        actions = task.model.num_actions
-        block = actions * self.scenarios
-
-        def pool(rows: NamedTuple, size: int) -> NamedTuple:
-            def zeros(row: jax.Array) -> jax.Array:
-                kind = float if jnp.issubdtype(row.dtype, jnp.floating) else jnp.int32
-                return jnp.zeros((size, *row.shape[1:]), kind)
-
-            return scenarios.append(jax.tree.map(zeros, rows), jnp.int32(0), rows)
-
-        own = jnp.zeros((1, 2, 2, actions)) if self.bounded else None
-        branches = Branches(jnp.zeros((1, actions + 1), int), jnp.zeros((1, 3, actions)), own)
-        return Pools(
-            pool(particles, self.rows[0] + block + self.scenarios),
-            pool(root, self.rows[1] + block),
-            pool(branches, self.rows[2] + 1),
-            jnp.array([self.scenarios, 1, 0]),
-        )
+        return act_on(jnp.argmax(tree.pools.branches.values[ROOT, :, LOW]), tree.root)
 
     def _has_room(self, pools: Pools) -> jax.Array:
-        return jnp.all(pools.sizes <= jnp.array(self.rows))
+        used = [pools.leaves.num_particles, pools.leaves.num_nodes, pools.num_branches]
+        return jnp.all(jnp.stack(used) <= jnp.array(self.rows))
 
     def _descend(self, task: Task, fixed: Scenarios, pools: Pools) -> tuple[Pools, Trial]:
-        """Follows the largest `ρ + Σ μ` and the largest excess, expanding leaves on the way."""
-        widths = sorted({-(-self.scenarios // share) for share in (64, 8, 1)})
+        """Follows the largest `μ` and the largest excess, expanding leaves on the way."""
 
         def step(carry: tuple[Pools, Trial]) -> tuple[Pools, Trial]:
             pools, trial = carry
-            node = trial.nodes[trial.depth]
-            # Deep nodes hold few scenarios, so the narrowest kernel that fits does the work. A
-            # loop of one turn writes in place, where a conditional would copy the pools.
-            for width in widths:
-                grow = functools.partial(
-                    scenarios.expand, task, fixed, node=node, depth=trial.depth, width=width
-                )
-                pools = jax.lax.while_loop(functools.partial(_fits, node, width), grow, pools)
-            return pools, self._follow(task, pools, trial)
+            node = read_row(trial.nodes, trial.depth)
+            # A loop of one turn writes in place, where a conditional would copy the pools.
+            pools = jax.lax.while_loop(
+                lambda pools: read_row(pools.leaves.nodes.branch, node) == LEAF,
+                lambda pools: scenarios.expand(task, fixed, pools, node, trial.depth),
+                pools,
+            )
+            branch = read_row(pools.branches, read_row(pools.leaves.nodes.branch, node))
+            action = jnp.argmax(branch.values[:, MU])
+            child, excess = self._largest_excess(task, pools, read_row(branch.children, action))
+            nodes, depth = write_row(trial.nodes, trial.depth + 1, child), trial.depth + 1
+            blocked = (excess > 0) & _blocked(task, pools, nodes, depth)
+            going = (excess > 0) & ~blocked & self._has_room(pools)
+            actions = write_row(trial.actions, trial.depth, action)
+            return pools, Trial(nodes, actions, depth, going, blocked)
 
-        nodes = jnp.full(self.horizon + 1, LOST).at[0].set(ROOT)
-        trial = Trial(nodes, jnp.zeros_like(nodes), jnp.int64(0), jnp.bool(True), jnp.bool(False))
+        nodes = jnp.full(self.horizon + 1, ROOT, jnp.int32)
+        trial = Trial(nodes, jnp.zeros_like(nodes), jnp.int32(0), jnp.bool(True), jnp.bool(False))
         return jax.lax.while_loop(lambda carry: carry[1].going, step, (pools, trial))
 
-    def _follow(self, task: Task, pools: Pools, trial: Trial) -> Trial:
-        """Lengthens a trial by one node."""
-        links, values, _ = pools.nodes
-        branch = links[trial.nodes[trial.depth], BRANCH]
-        action = jnp.argmax(pools.branches.values[branch, MU])
-        first, end = (pools.branches.children[branch, action + i] for i in range(2))
-        most = min(task.model.num_observations, self.scenarios)
-        rows = jax.lax.dynamic_slice_in_dim(values, first, most)
-        share = jax.lax.dynamic_slice_in_dim(links, first, most)[:, COUNT] / self.scenarios
-        allowed = task.tuning.xi * share * (values[ROOT, MU] - values[ROOT, LOW])
-        excess = rows[:, MU] - rows[:, LOW] - allowed
-        excess = jnp.where(jnp.arange(most) < end - first, excess, -jnp.inf)
-        depth = trial.depth + 1
-        steps_remain = depth < task.steps_left
-        nodes = trial.nodes.at[depth].set(jnp.where(steps_remain, first + jnp.argmax(excess), LOST))
-        wanted = steps_remain & (jnp.max(excess) > 0)
-        blocked = wanted & _blocked(task, _read(values, nodes))[depth]
-        going = wanted & ~blocked & self._has_room(pools)
-        return Trial(nodes, trial.actions.at[trial.depth].set(action), depth, going, blocked)
+    def _largest_excess(self, task: Task, pools: Pools, children: jax.Array) -> tuple:
+        """The child whose gap most exceeds its share of the root's, and by how much."""
+        allowed = task.tuning.xi * _root_gap(pools) / self.scenarios
+
+        def compare(index: jax.Array, best: tuple[jax.Array, jax.Array]) -> tuple:
+            child = read_row(pools.leaves.nodes, index)
+            excess = child.values[MU] - child.values[LOW] - allowed * child.size
+            return jnp.where(excess > best[1], index, best[0]), jnp.maximum(excess, best[1])
+
+        return jax.lax.fori_loop(*children, compare, (children[0], jnp.float64(-jnp.inf)))
 
 
 def make_despot(
@@ -196,7 +158,10 @@ def make_despot(
 ) -> tuple[Despot, Tuning]:
     """A search with room for about `trials`, and its numbers."""
     count, actions = planner.scenarios, model.num_actions
-    scenarios.check_sort_keys(model, count)
+    # A trajectory's key must fit in 63 bits, and a row's number in 31.
+    keys = 2**63 // (model.num_observations * model.num_states)
+    if count > (most := min(keys, _MOST_PARTICLES // actions)):
+        raise ValueError(f"scenarios must be at most {most} for this model, not {count}")
     wanted = horizon * (2 * count * actions + _PARTICLES_PER_LEVEL * trials)
     particles = planner.capacity or min(wanted, _MOST_PARTICLES)
     branches = min(trials * horizon, particles)
@@ -205,70 +170,65 @@ def make_despot(
     return search, Tuning(float(planner.regularization), float(planner.xi), blind_q)
 
 
-def _fits(node: jax.Array, width: int, pools: Pools) -> jax.Array:
-    """Whether the node is a leaf of at most `width` scenarios."""
-    links = pools.nodes.links[node]
-    return (links[BRANCH] == LEAF) & (links[COUNT] <= width)
+def _root_gap(pools: Pools) -> jax.Array:
+    values = pools.leaves.nodes.values
+    return values[ROOT, MU] - values[ROOT, LOW]
 
 
-def _read(array: jax.Array, rows: jax.Array) -> jax.Array:
-    return array.at[rows].get(mode="fill", fill_value=0)
+def _blocked(task: Task, pools: Pools, path: jax.Array, depth: jax.Array) -> jax.Array:
+    """Whether an ancestor can gain no more over the default policy than the path from it costs."""
+
+    def test(above: jax.Array, blocked: jax.Array) -> jax.Array:
+        node = read_row(pools.leaves.nodes, read_row(path, above))
+        gain = node.values[HIGH] - node.default
+        return blocked | (gain <= task.tuning.regularization * (depth - above))
+
+    return jax.lax.fori_loop(0, depth, test, jnp.bool(False))
 
 
-def _blocked(task: Task, values: jax.Array) -> jax.Array:
-    """Which nodes of a path with `[H + 1, 4]` values an ancestor blocks.
+def _settle(task: Task, pools: Pools, trial: Trial) -> Pools:
+    """Backs a trial up. While its last node is blocked, the same goes for its parent."""
 
-    It does so when all that it can gain over the default policy would not pay for the path.
-    """
-    cost = task.tuning.regularization * jnp.arange(len(values))
-    affordable = jax.lax.cummin(values[:, HIGH] - values[:, DEFAULT] + cost)
-    return jnp.concatenate([jnp.zeros(1, bool), affordable[:-1] <= cost[1:]])
+    def step(carry: tuple[Pools, Trial]) -> tuple[Pools, Trial]:
+        pools, trial = _back_up(task, *carry), carry[1]
+        again = trial.blocked & _blocked(task, pools, trial.nodes, trial.depth - 1)
+        return pools, trial._replace(depth=trial.depth - 1, going=again)
+
+    start = (pools, trial._replace(going=jnp.bool(True)))
+    return jax.lax.while_loop(lambda carry: carry[1].going, step, start)[0]
 
 
 def _back_up(task: Task, pools: Pools, trial: Trial) -> Pools:
-    """Updates a trial's path, and gives its blocked end to the default policy."""
-    depth = jnp.arange(len(trial.nodes))
-    inner = depth < trial.depth
-    branch = jnp.where(inner, _read(pools.nodes.links, trial.nodes)[:, BRANCH], LOST)
-    before, action_values = (
-        _read(pools.nodes.values, trial.nodes),
-        _read(pools.branches.values, branch),
+    """Updates a trial's path from its end, which takes the default policy if it is blocked."""
+    nodes, branches = pools.leaves.nodes, pools.branches
+    regularized = jnp.arange(3) != HIGH
+
+    def step(depth: jax.Array, carry: tuple) -> tuple:
+        change, bounds_change, rows = carry
+        index, action = read_row((trial.nodes, trial.actions), depth)
+        node = read_row(nodes, index)
+        branch = read_row(branches, node.branch)
+        taken = (jnp.arange(task.model.num_actions) == action)[:, None]
+        q = jnp.where(taken, backup(branch.values, change[:, None], 1.0), branch.values)
+        values = jnp.maximum(decide(q.T), jnp.where(regularized, node.default, -jnp.inf))
+        own = bounds = None
+        if branch.sums is not None:
+            own = sums.pass_up(branch.sums, action, bounds_change, task.model.discount)
+            bounds = sums.node_bounds(own)
+            bounds_change = bounds - node.bounds
+        row = ((values, bounds), node.branch, (q, own))
+        return values - node.values, bounds_change, write_row(rows, depth, row)
+
+    node_fields, branch_fields = (nodes.values, nodes.bounds), (branches.values, branches.sums)
+    last = read_row(nodes, read_row(trial.nodes, trial.depth))
+    values = jnp.where(trial.blocked & regularized, last.default, last.values)
+    row = ((values, last.bounds), last.branch, read_row(branch_fields, 0))
+    # The rows that the loop does not write keep the last node's.
+    start = (values - last.values, jnp.zeros(2), allocate(row, len(trial.nodes)))
+    node_rows, links, branch_rows = upward(trial.depth, step, start)[2]
+    values, bounds = write_rows(node_fields, trial.nodes, node_rows, trial.depth + 1)
+    q, own = write_rows(branch_fields, links, branch_rows, trial.depth)
+    return pools._replace(
+        leaves=pools.leaves._replace(nodes=nodes._replace(values=values, bounds=bounds)),
+        branches=branches._replace(values=q, sums=own),
     )
-    carry_up = functools.partial(_carry_up, before, action_values, trial.actions, inner)
-    # Blocking leaves U alone, so one pass finds how far up it spreads and a second applies it.
-    holds = ~inner | _blocked(task, carry_up(jnp.zeros_like(inner))[0])
-    highest_free = jnp.max(jnp.where(holds, 0, depth))
-    values, action_values = carry_up(trial.blocked & (depth > highest_free))
-    nodes = pools.nodes._replace(values=pools.nodes.values.at[trial.nodes].set(values, mode="drop"))
-    branches = pools.branches._replace(
-        values=pools.branches.values.at[branch].set(action_values, mode="drop")
-    )
-    if nodes.bounds is not None and branches.sums is not None:
-        rows = jnp.where(inner, trial.nodes, LOST)
-        old, held = _read(nodes.bounds, rows), _read(branches.sums, branch)
-        held = sums.back_up_path(old, held, trial.actions, task.model.discount)
-        new = decide(sums.action_bounds(held))
-        nodes = nodes._replace(bounds=nodes.bounds.at[rows].set(new, mode="drop"))
-        branches = branches._replace(sums=branches.sums.at[branch].set(held, mode="drop"))
-    return pools._replace(nodes=nodes, branches=branches)
-
-
-def _carry_up(
-    values: jax.Array,
-    action_values: jax.Array,
-    actions: jax.Array,
-    inner: jax.Array,
-    defaulted: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """A path's new `[H + 1, 4]` values and `[H + 1, 3, A]` action values."""
-
-    def step(change: jax.Array, node: tuple[jax.Array, ...]) -> tuple[jax.Array, tuple]:
-        old, q, action, is_inner, is_default = node
-        q = jnp.where(jnp.arange(q.shape[1]) == action, backup(q, change[:, None, None], 1.0), q)
-        best = jnp.where(is_inner, decide(q), old[:DEFAULT])
-        regularized = jnp.where(is_default, old[DEFAULT], jnp.maximum(best, old[DEFAULT]))
-        new = jnp.where(jnp.arange(DEFAULT) == HIGH, best, regularized)
-        return new - old[:DEFAULT], (jnp.append(new, old[DEFAULT]), q)
-
-    nodes = (values, action_values, actions, inner, defaulted)
-    return jax.lax.scan(step, jnp.zeros(DEFAULT), nodes, reverse=True)[1]

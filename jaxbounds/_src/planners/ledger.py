@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxbounds._src.kernels.backup import decide
 from jaxbounds._src.models.model import Model
 from jaxbounds._src.planners import sums
+from jaxbounds._src.planners.loops import allocate, read_row, upward, write_row, write_rows
 from jaxbounds._src.planners.sums import Charges
 from jaxbounds._src.planners.trie import LOST, ROOT, Entry, Trie, find, id_after, insert, is_new
 
@@ -24,7 +24,7 @@ class Ledger(NamedTuple):
 
     Attributes:
         trajectories: numbers each history together with the states along it.
-        sums: `[C, 2, 2, A]` by history.
+        sums: `[C + 1, 2, 2, A]` by history.
         updates: how many trajectories have added mass.
     """
 
@@ -40,6 +40,7 @@ class Visit(NamedTuple):
         action: the action that led here; meaningless at the root.
         observation: likewise.
         state: the state here.
+        probability: of the trajectory so far, given its actions and its first state.
         history: the actions and observations so far.
         trajectory: those and the states. At the root its id is the state.
     """
@@ -47,6 +48,7 @@ class Visit(NamedTuple):
     action: jax.Array
     observation: jax.Array
     state: jax.Array
+    probability: jax.Array
     history: Entry
     trajectory: Entry
 
@@ -55,7 +57,7 @@ def largest_capacity(model: Model) -> int:
     """The most ids for which every key fits in 63 bits."""
     room, states = 2**63 - 1, model.num_states
     branches = model.num_actions * model.num_observations
-    return min(math.isqrt(room // states), room // states**2, room // branches, LOST - 1)
+    return min(math.isqrt(room // states), room // states**2, room // branches, LOST) - 1
 
 
 def open_ledger(
@@ -76,56 +78,37 @@ def visit(
     step: tuple[jax.Array, jax.Array, jax.Array],
 ) -> Visit:
     """Looks up where an (action, observation, next state) leads from `last`, to `depth`."""
-    action, observation, state = (jnp.asarray(part, jnp.int64) for part in step)
+    action, observation, state = step
     parent = last.history.id
     key = (parent * model.num_actions + action) * model.num_observations + observation
     history = _find_unless(parent == LOST, histories, depth, key, id_after(histories, parent))
     if ledger is None:
-        return Visit(action, observation, state, history, last.trajectory)
+        return Visit(*step, last.probability, history, last.trajectory)
     trie, parent = ledger.trajectories, last.trajectory.id
     key = (parent * len(histories.keys) + history.id) * model.num_states + state
     lost = (history.id == LOST) | (parent == LOST)
     next_id = id_after(trie, jnp.where(depth == 1, ROOT, parent))
-    return Visit(action, observation, state, history, _find_unless(lost, trie, depth, key, next_id))
+    probability = last.probability * step_probability(model, last.state, action, observation, state)
+    return Visit(*step, probability, history, _find_unless(lost, trie, depth, key, next_id))
 
 
 def walk(
-    horizon: int,
-    steps_left: ArrayLike,
-    length: ArrayLike,
-    state: jax.Array,
-    advance: Callable[[jax.Array, Visit], Visit],
+    horizon: int, length: ArrayLike, state: jax.Array, advance: Callable[[jax.Array, Visit], Visit]
 ) -> Visit:
     """The path from `state` at the root through `length` calls of `advance(depth, last)`.
 
-    It has `horizon + 1` points. Those past its end are `LOST`, and so is one with no step left,
-    where there is nothing to learn.
+    It has room for `horizon` calls.
     """
-    zero, state = jnp.int64(0), jnp.asarray(state, jnp.int64)
-    first = Visit(zero, zero, state, Entry(zero + ROOT, zero, zero), Entry(state, zero, zero))
-    lost = Entry(zero + LOST, zero, zero)
-    # One row a point makes a step one write, where a write a field would cost nine.
-    layout = jax.tree.structure(first)
+    state, zero = state.astype(jnp.int32), jnp.int64(0)
+    history, trajectory = Entry(zero + ROOT, zero, zero), Entry(zero + state, zero, zero)
+    first = Visit(jnp.int32(0), jnp.int32(0), state, jnp.float64(1), history, trajectory)
 
-    def pack(point: Visit) -> jax.Array:
-        return jnp.stack(jax.tree.leaves(point))
+    def step(depth: jax.Array, carry: tuple[Visit, Visit]) -> tuple[Visit, Visit]:
+        last, path = carry
+        point = advance(depth, last)
+        return point, write_row(path, depth, point)
 
-    def step(depth: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        last, rows = carry
-        row = pack(advance(depth, layout.unflatten(last)))
-        return row, jax.lax.dynamic_update_index_in_dim(rows, row, depth, 0)
-
-    rows = jnp.tile(pack(Visit(zero, zero, zero, lost, lost)), (horizon + 1, 1))
-    start = (pack(first), rows.at[0].set(pack(first)))
-    path = layout.unflatten(jax.lax.fori_loop(1, length + 1, step, start)[1].T)
-    depth = jnp.arange(horizon + 1)
-    history = jnp.where(depth < steps_left, path.history.id, LOST)
-    # The root holds its whole belief from the start, so no trajectory is recorded there.
-    trajectory = jnp.where((depth > 0) & (depth < steps_left), path.trajectory.id, LOST)
-    return path._replace(
-        history=path.history._replace(id=history),
-        trajectory=path.trajectory._replace(id=trajectory),
-    )
+    return jax.lax.fori_loop(1, length + 1, step, (first, allocate(first, horizon + 1)))[1]
 
 
 def step_probability(
@@ -144,29 +127,29 @@ def record(
     belief: jax.Array,
     ledger: Ledger,
     path: Visit,
+    count: ArrayLike,
 ) -> Ledger:
-    """Adds the mass of each part of a path that is new, and updates the bounds along it."""
-    left = jnp.maximum(steps_left - jnp.arange(len(path.state)), 0)
-    state, action, observation = (
-        part.astype(jnp.int32) for part in (path.state, path.action, path.observation)
-    )
-    steps = jax.vmap(step_probability, (None, 0, 0, 0, 0))(
-        model, state[:-1], action[1:], observation[1:], state[1:]
-    )
-    probability = jnp.cumprod(jnp.concatenate([belief[state[:1]], steps]))
-    new = is_new(ledger.trajectories, path.trajectory.id)
-    mass = jnp.where(new, probability, 0.0)
-    before = ledger.sums.at[path.history.id].get(mode="fill", fill_value=0)
-    after = before + mass[:, None, None, None] * sums.unit_sums(charges, left, state)
-    counted = decide(sums.action_bounds(before)) + mass[:, None] * sums.unit_tail(
-        charges, left, state
-    )
-    after = sums.back_up_path(counted, after, jnp.roll(action, -1), model.discount)
-    return Ledger(
-        insert(ledger.trajectories, path.trajectory),
-        ledger.sums.at[path.history.id].set(after, mode="drop"),
-        ledger.updates + jnp.any(new),
-    )
+    """Adds the mass that is new at a path's first `count` points, and updates their bounds."""
+    prior = belief[path.state[0]]
+
+    def step(depth: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        change, rows = carry
+        here, left = read_row(path, depth), steps_left - depth
+        # The root holds its whole belief from the start.
+        new = is_new(ledger.trajectories, here.trajectory.id) & (depth > 0)
+        mass = jnp.where(new, prior * here.probability, 0.0)
+        before = read_row(ledger.sums, here.history.id)
+        after = before + mass * sums.unit_sums(charges, left, here.state)
+        after = sums.pass_up(after, read_row(path.action, depth + 1), change, model.discount)
+        gained = sums.node_bounds(after) - sums.node_bounds(before)
+        change = gained - mass * sums.unit_tail(charges, left, here.state)
+        return change, write_row(rows, depth, after)
+
+    rows = jnp.zeros((len(path.state), *ledger.sums.shape[1:]))
+    _, rows = upward(count, step, (jnp.zeros(2), rows))
+    trajectories = insert(ledger.trajectories, path.trajectory, count)
+    updates = ledger.updates + (trajectories.size > ledger.trajectories.size)
+    return Ledger(trajectories, write_rows(ledger.sums, path.history.id, rows, count), updates)
 
 
 def _find_unless(

@@ -1,4 +1,4 @@
-"""POMCP, DB-POMCP and RB-POMCP: one simulation loop under two rules to explore and two to decide."""
+"""POMCP, DB-POMCP and RB-POMCP: one simulation loop, two rules to explore and two to decide."""
 
 import dataclasses
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from jaxbounds._src.models.listing import list_rewards
 from jaxbounds._src.models.model import Model
 from jaxbounds._src.planners import ledger, noise, sums, trie
 from jaxbounds._src.planners.ledger import Ledger, Visit
+from jaxbounds._src.planners.loops import read_row, upward, write_row
 from jaxbounds._src.planners.settings import Planner
 from jaxbounds._src.planners.sums import LOWER, UPPER
 from jaxbounds._src.planners.task import (
@@ -39,7 +40,7 @@ class Tree(NamedTuple):
         cumulative: `[S]` the belief's running sum.
         seed: of its random numbers.
         histories: numbers its `C` nodes.
-        returns: `[C, 2, A]` the count and the total of the sampled returns; `None` without UCT.
+        returns: `[C + 1, 2, A]` the count and the total of the sampled returns; `None` without UCT.
         ledger: `None` without bounds.
     """
 
@@ -66,7 +67,7 @@ class Pomcp:
 
     def start(self, task: Task, belief: jax.Array, seed: jax.Array) -> Tree:
         empty = trie.empty_trie(self.horizon + 1, self.capacity, self.simulations)
-        returns = jnp.zeros((self.capacity, 2, task.model.num_actions)) if self.uct else None
+        returns = jnp.zeros((self.capacity + 1, 2, task.model.num_actions)) if self.uct else None
         book = None
         if self.bounded:
             book = ledger.open_ledger(task.charges, task.steps_left, belief, empty)
@@ -74,17 +75,17 @@ class Pomcp:
         return Tree(root, belief, jnp.cumsum(belief), seed, empty, returns, book)
 
     def iterate(self, task: Task, tree: Tree) -> Tree:
-        path = self._simulate(task, tree)
+        path, left = self._simulate(task, tree), task.steps_left
         root = tree.root._replace(iterations=tree.root.iterations + 1)
         returns, book = tree.returns, tree.ledger
         if returns is not None:
             returns = _add_returns(task, returns, path)
         if book is not None:
-            book = ledger.record(task.model, task.charges, task.steps_left, tree.belief, book, path)
+            book = ledger.record(task.model, task.charges, left, tree.belief, book, path, left)
             root = tighten(task, root, book.sums[ROOT], book.updates)
         # A search that is done runs on beside the others in its batch, but its answer stands.
         root = jax.tree.map(lambda old, new: jnp.where(tree.root.done, old, new), tree.root, root)
-        histories = trie.insert(tree.histories, path.history)
+        histories = trie.insert(tree.histories, path.history, left)
         return tree._replace(root=root, histories=histories, returns=returns, ledger=book)
 
     def finish(self, task: Task, tree: Tree) -> Choice:
@@ -107,12 +108,12 @@ class Pomcp:
                 action = jnp.where(outside, (pick * model.num_actions).astype(jnp.int32), action)
                 parent = last.history._replace(id=jnp.where(outside, LOST, last.history.id))
                 last = last._replace(history=parent)
-            state = model.sample_successor(last.state.astype(jnp.int32), action, move)
+            state = model.sample_successor(last.state, action, move)
             step = (action, model.sample_observation(action, state, see), state)
             return ledger.visit(model, tree.histories, tree.ledger, depth, last, step)
 
         state = noise.sample_states(tree.cumulative, noise.uniform(seed, 0))
-        return ledger.walk(self.horizon, task.steps_left, task.steps_left, state, advance)
+        return ledger.walk(self.horizon, task.steps_left, state, advance)
 
 
 def make_pomcp(
@@ -133,7 +134,7 @@ def make_pomcp(
 def _by_uct(task: Task, tree: Tree, steps_left: jax.Array, at: Visit, pick: jax.Array) -> jax.Array:
     """An untried action at random, or else the largest upper confidence bound."""
     assert tree.returns is not None
-    count, total = tree.returns.at[at.history.id].get(mode="fill", fill_value=0)
+    count, total = jnp.where(at.history.id == LOST, 0.0, read_row(tree.returns, at.history.id))
     tries = jnp.maximum(count, 1)
     score = total / tries + task.tuning[steps_left] * jnp.sqrt(jnp.log(jnp.sum(tries)) / tries)
     shuffled = noise.uniform((pick * 2.0**53).astype(jnp.uint64), jnp.arange(len(count)))
@@ -146,7 +147,7 @@ def _by_upper_bound(
 ) -> jax.Array:
     """The largest upper bound. Only at the root, which has its whole belief, is any pruned."""
     assert tree.ledger is not None
-    held = tree.ledger.sums.at[at.history.id].get(mode="fill", fill_value=0)
+    held = read_row(tree.ledger.sums, at.history.id)
     # A new node has no mass yet but this trajectory's.
     own = task.charges.tails.upper_q[steps_left, at.state]
     upper = jnp.where(at.history.id < tree.histories.size, sums.action_bounds(held)[UPPER], own)
@@ -157,14 +158,13 @@ def _by_upper_bound(
 
 def _add_returns(task: Task, returns: jax.Array, path: Visit) -> jax.Array:
     """Credits each action along a path with the discounted return that followed it."""
-    states, actions = path.state[:-1].astype(jnp.int32), path.action[1:].astype(jnp.int32)
-    rewards = jax.vmap(task.model.reward)(states, actions)
-    rewards = jnp.where(jnp.arange(len(rewards)) < task.steps_left, rewards, 0.0)
 
-    def step(later: jax.Array, reward: jax.Array) -> tuple[jax.Array, jax.Array]:
-        value = reward + task.model.discount * later
-        return value, value
+    def step(depth: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        later, returns = carry
+        here, action = read_row(path, depth), read_row(path.action, depth + 1)
+        value = task.model.reward(here.state, action) + task.model.discount * later
+        taken = jnp.arange(task.model.num_actions) == action
+        row = read_row(returns, here.history.id) + taken * jnp.stack([1.0, value])[:, None]
+        return value, write_row(returns, here.history.id, row)
 
-    values = jax.lax.scan(step, jnp.float64(0), rewards, reverse=True)[1]
-    samples = jnp.stack([jnp.ones_like(values), values], axis=-1)
-    return returns.at[path.history.id[:-1], :, actions].add(samples, mode="drop")
+    return upward(task.steps_left, step, (jnp.float64(0), returns))[1]

@@ -15,6 +15,7 @@ from jaxbounds._src.base.devices import map_over_devices
 from jaxbounds._src.kernels.custom_tails import Tails, resolve_tails
 from jaxbounds._src.models.model import Model, bare
 from jaxbounds._src.planners.despot import make_despot
+from jaxbounds._src.planners.loops import as_one_kernel
 from jaxbounds._src.planners.pomcp import make_pomcp
 from jaxbounds._src.planners.settings import Budget, Planner
 from jaxbounds._src.planners.sums import make_charges
@@ -57,11 +58,11 @@ class Sampler:
             search, tuning = make_despot(model, horizon, planner, room, values.blind_q)
         else:
             search, tuning = make_pomcp(model, horizon, planner, room)
+        self._search: Search = search
+        self.batch = min(_BELIEFS_PER_DEVICE * jax.local_device_count(), episodes)
         # The lanes do not depend on the devices, so neither does any rounding.
-        lanes = min(search.lanes, episodes) if budget.seconds is None else 1
-        self._search: Search = dataclasses.replace(search, lanes=lanes)
-        groups = max(_BELIEFS_PER_DEVICE // lanes, 1) * jax.local_device_count()
-        self.batch = lanes * min(groups, -(-episodes // lanes))
+        self._lanes = min(search.lanes, episodes)
+        self._native = jax.default_backend() == "cpu"
         stop = bool(planner.stop_when_proven)
         task = Task(bare(model), horizon, charges, tuning, float(planner.epsilon), stop)
         self._task: Task = jax.device_put(task)
@@ -69,49 +70,60 @@ class Sampler:
     def decide(self, beliefs: np.ndarray, steps_left: int, seeds: np.ndarray) -> Choice:
         """`[B]` decisions for `[B, S]` beliefs, with `B` at most `batch`."""
         task = self._task._replace(steps_left=np.int64(steps_left))
-        if self._budget.seconds is None:
-            choice = self._decide_together(task, beliefs, seeds)
-        else:
-            timed = [self._decide_in_time(task, *row) for row in zip(beliefs, seeds, strict=True)]
-            choice = Choice(*map(np.stack, zip(*timed, strict=True)))
+        run = self._decide_together if self._budget.seconds is None else self._decide_in_turn
+        try:
+            choice = run(task, beliefs, seeds)
+        except jax.errors.JaxRuntimeError:
+            if not self._native:
+                raise
+            # The model's functions hold an operation that one native function cannot.
+            self._native = False
+            choice = run(task, beliefs, seeds)
         self.work += int(choice.iterations.sum())
         return choice
 
     def _decide_together(self, task: Task, beliefs: np.ndarray, seeds: np.ndarray) -> Choice:
-        count = len(beliefs)
-        grid = np.arange(self.batch).reshape(-1, self._search.lanes)
-        rows = np.minimum(grid, count - 1)
-        batch = (
-            beliefs[rows],
-            seeds[rows],
-            np.where(grid < count, self._budget.iterations or 0, 0),
-        )
-        choice = map_over_devices(search_batch, task, batch, search=self._search)
+        count, lanes = len(beliefs), 1 if self._native else self._lanes
+        # Every call has one shape. Rows past `count` repeat the last belief, with no budget.
+        grid = np.arange(self.batch + -self.batch % lanes).reshape(-1, lanes)
+        rows, budgets = np.minimum(grid, count - 1), (grid < count) * (self._budget.iterations or 0)
+        batch = (beliefs[rows], seeds[rows], budgets)
+        choice = map_over_devices(search_batch, task, batch, search=self._search, native=self._native)
         return jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:])[:count], choice)
+
+    def _decide_in_turn(self, task: Task, beliefs: np.ndarray, seeds: np.ndarray) -> Choice:
+        choices = [self._decide_in_time(task, *row) for row in zip(beliefs, seeds, strict=True)]
+        return Choice(*map(np.stack, zip(*choices, strict=True)))
 
     def _decide_in_time(self, task: Task, belief: np.ndarray, seed: np.ndarray) -> Choice:
         seconds, most = self._budget.seconds or 0.0, self._budget.iterations or 2**62
         with Stopwatch() as clock:
             state, ran, more = _start(self._search, task, belief, seed), 0, 1
             while more > 0:
-                began = clock.work_seconds
-                state, choice = _resume(self._search, task, state, min(ran + more, most))
+                began, until = clock.work_seconds, min(ran + more, most)
+                state, choice = _resume(self._search, self._native, task, state, until)
                 ran, done = int(choice.iterations), bool(state.root.done)
                 rate = more / max(clock.work_seconds - began, 1e-9)
                 # Aiming at half of what is left forgives a rate that falls as the tree grows.
                 more = min(4 * more, int(rate * (seconds - clock.work_seconds) / 2))
                 more = 0 if done or ran == most else more
-        return jax.tree.map(np.asarray, choice)
+        return choice
 
 
-def search_batch(task: Task, batch: tuple[ArrayLike, ...], *, search: Search) -> Choice:
-    """`[G, L]` decisions from as many beliefs, seeds and budgets, a group of `L` lanes at a time."""
+def search_batch(
+    task: Task, batch: tuple[ArrayLike, ...], *, search: Search, native: bool
+) -> Choice:
+    """`[G, L]` decisions from as many beliefs, seeds and budgets, a group of `L` lanes at a time.
+
+    A CPU is fastest with one lane in native code; an accelerator needs many under `vmap`.
+    """
 
     def decide(group: tuple[jax.Array, ...]) -> Choice:
         beliefs, seeds, iterations = group
-        if search.lanes == 1:  # Without vmap, a search keeps its own control flow.
-            state = _run(search.iterate, task, search.start(task, beliefs[0], seeds[0]), iterations)
-            return jax.tree.map(lambda field: field[None], search.finish(task, state))
+        if len(seeds) == 1:
+            state = search.start(task, beliefs[0], seeds[0])
+            _, choice = _resume(search, native, task, state, iterations[0])
+            return jax.tree.map(lambda field: field[None], choice)
         states = jax.vmap(search.start, (None, 0, 0))(task, beliefs, seeds)
         states = _run(jax.vmap(search.iterate, (None, 0)), task, states, iterations)
         return jax.vmap(search.finish, (None, 0))(task, states)
@@ -136,7 +148,13 @@ def _start(search: Search, task: Task, belief: ArrayLike, seed: ArrayLike) -> An
     return search.start(task, jnp.asarray(belief), jnp.asarray(seed))
 
 
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
-def _resume(search: Search, task: Task, state: Any, iterations: ArrayLike) -> tuple[Any, Choice]:
-    state = _run(search.iterate, task, state, iterations)
+@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
+def _resume(
+    search: Search, native: bool, task: Task, state: Any, iterations: ArrayLike
+) -> tuple[Any, Choice]:
+    def loop(shared: tuple[Task, ArrayLike], state: Any) -> Any:
+        return _run(search.iterate, shared[0], state, shared[1])
+
+    shared = (task, iterations)
+    state = as_one_kernel(loop, shared, state) if native else loop(shared, state)
     return state, search.finish(task, state)

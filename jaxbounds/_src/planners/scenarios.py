@@ -1,38 +1,33 @@
 """DESPOT's tree: nodes that hold the scenarios reaching them, and how a leaf is expanded.
 
-Every record is a pool of rows that only grows. A node's scenarios are one run of rows, and so are
-an action's children. DESPOT's own values are weighted by `γ^t` and by the share of the scenarios.
+Each record is a pool of rows that only grows. A node's scenarios are one run of rows, and so are
+an action's children, so an expansion costs in proportion to the scenarios that the leaf holds.
+DESPOT's own values are weighted by `γ^t` and by the node's share of the scenarios.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxbounds._src.base.arrays import Array
-from jaxbounds._src.kernels.backup import backup, decide
-from jaxbounds._src.models.listing import list_widths
-from jaxbounds._src.models.model import Model
+from jaxbounds._src.kernels.backup import backup
 from jaxbounds._src.planners import noise, sums
 from jaxbounds._src.planners.ledger import step_probability
+from jaxbounds._src.planners.loops import allocate, read_row, write_row
 from jaxbounds._src.planners.task import Task
 
 LEAF = -1
-FIRST, COUNT, BRANCH = 0, 1, 2
-"""A node's links: its first particle, how many it has, and its row of branches or `LEAF`."""
-LOW, MU, HIGH, DEFAULT = 0, 1, 2, 3
-"""A node's values: DESPOT's `l`, `μ`, `U` and `l0`. An action has the first three."""
+LOW, MU, HIGH = 0, 1, 2
+"""DESPOT's `l`, `μ` and `U`, of a node or of an action."""
+
+_SCAN = 8
+"""How many keys `_first_equal` compares at a time."""
 
 
 class Tuning(NamedTuple):
-    """DESPOT's numbers.
-
-    Attributes:
-        regularization: `λ`.
-        xi: `ξ`.
-        blind_q: `[H + 1, S, A]` the return of repeating an action, which is the default policy.
-    """
+    """DESPOT's `λ` and `ξ`, and the `[H + 1, S, A]` return of repeating each action."""
 
     regularization: float
     xi: float
@@ -44,40 +39,57 @@ class Scenarios(NamedTuple):
 
     Attributes:
         seeds: `[K]` each scenario's stream of random numbers.
-        default_action: the best to repeat for the root's belief. It sees no scenario's state.
+        default_action: the default policy repeats it. It is the best such action for the root's
+            belief, so it sees no scenario's state.
     """
 
     seeds: jax.Array
     default_action: jax.Array
 
 
-class Particles(NamedTuple):
-    """`[P]` scenarios at a node. Those that came by the same states lie side by side.
+class Particle(NamedTuple):
+    """A scenario at a node. Without bounds, its last two fields are `None`.
 
     Attributes:
-        ids: `[P, 3]` the scenario, its state, and 1 if it is the first of its trajectory.
-        probability: the trajectory's true probability; `None` without bounds.
+        scenario: its index.
+        state: its state here.
+        trajectory: the first scenario that came by the same states. Only that one counts as mass.
+        probability: the trajectory's true probability.
     """
 
-    ids: jax.Array
+    scenario: jax.Array
+    state: jax.Array
+    trajectory: jax.Array | None
     probability: jax.Array | None
 
 
-class Nodes(NamedTuple):
-    """`[N, 3]` links, `[N, 4]` values and, unless `None`, `[N, 2]` deterministic bounds."""
+class Node(NamedTuple):
+    """A history.
 
-    links: jax.Array
+    Attributes:
+        first: its first particle.
+        size: how many it has.
+        branch: its row of branches, or `LEAF`.
+        default: `l0`.
+        values: `[3]`.
+        bounds: `[2]` deterministic ones, or `None`.
+    """
+
+    first: jax.Array
+    size: jax.Array
+    branch: jax.Array
+    default: jax.Array
     values: jax.Array
     bounds: jax.Array | None
 
 
-class Branches(NamedTuple):
-    """`[E]` expanded nodes.
+class Branch(NamedTuple):
+    """The actions of an expanded node.
 
     Attributes:
-        children: `[E, A + 1]` where each action's children begin, and where the last one's end.
-        values: `[E, 3, A]` `ρ + Σ l`, `ρ + Σ μ` and the actions' `U`.
-        sums: `[E, 2, 2, A]` of the deterministic bounds, or `None`.
+        children: `[A, 2]` each one's first child, and one past its last.
+        values: `[A, 3]` its reward less the price of a node, plus its children's values.
+        sums: `[2, 2, A]` of the deterministic bounds, or `None`.
     """
 
     children: jax.Array
@@ -85,157 +97,237 @@ class Branches(NamedTuple):
     sums: jax.Array | None
 
 
+class Leaves(NamedTuple):
+    """The pools that stepping scenarios adds to, and how many rows of each are in use."""
+
+    particles: Particle
+    nodes: Node
+    num_particles: jax.Array
+    num_nodes: jax.Array
+
+
 class Pools(NamedTuple):
-    """The tree. `sizes` counts the `[3]` pools' rows in use, in this order."""
+    """The tree, and `[K + 8]` rows of scratch for the scenarios being stepped."""
 
-    particles: Particles
-    nodes: Nodes
-    branches: Branches
-    sizes: jax.Array
-
-
-def check_sort_keys(model: Model, scenarios: int) -> None:
-    """Refuses a number of scenarios for which `expand` could not sort by one 63-bit key."""
-    branches = model.num_actions * model.num_observations * list_widths(model)[0]
-    if scenarios > (most := math.isqrt((2**63 - 1) // branches)):
-        raise ValueError(f"scenarios must be at most {most} for this model, not {scenarios}")
+    leaves: Leaves
+    branches: Branch
+    num_branches: jax.Array
+    stepped: "Stepped"
 
 
-def append(pool: NamedTuple, start: jax.Array, rows: NamedTuple) -> NamedTuple:
-    """Writes rows into a pool from `start` on."""
+class Stepped(NamedTuple):
+    """A particle after a step, with what it saw, and a key that only its twins share."""
 
-    def write(array: jax.Array, block: jax.Array) -> jax.Array:
-        return jax.lax.dynamic_update_slice_in_dim(array, block.astype(array.dtype), start, 0)
+    particle: Particle
+    observation: jax.Array
+    key: jax.Array
 
-    return jax.tree.map(write, pool, rows)
 
-
-def leaf_values(task: Task, default: jax.Array, upper: jax.Array) -> jax.Array:
-    """`[..., 4]` values of new nodes, from their `[...]` weighted `L0` and `U0`."""
+def new_leaf(
+    task: Task, first: ArrayLike, size: ArrayLike, tails: jax.Array, bounds: jax.Array | None
+) -> Node:
+    """A node whose weighted `L0` and `U0` are the `[2]` tails."""
+    default, upper = tails
     regularized = jnp.maximum(default, upper - task.tuning.regularization)
-    return jnp.stack([default, regularized, upper, default], axis=-1)
+    values = jnp.stack([default, regularized, upper])
+    return Node(jnp.int32(first), jnp.int32(size), jnp.int32(LEAF), default, values, bounds)
 
 
-def expand(
-    task: Task, fixed: Scenarios, pools: Pools, node: jax.Array, depth: jax.Array, width: int
-) -> Pools:
-    """Steps a leaf's scenarios, `width` at most, under every action, and adds its children.
+def scenario_tails(task: Task, fixed: Scenarios, left: ArrayLike, state: jax.Array) -> jax.Array:
+    """`[2, ...]` the default policy's value and the upper tail, for `[...]` states."""
+    default = task.tuning.blind_q[left, state, fixed.default_action]
+    return jnp.stack([default, task.charges.tails.upper_v[left, state]])
+
+
+def first_pools(task: Task, particles: Particle, root: Node, rows: tuple[int, int, int]) -> Pools:
+    """Pools that hold the root. Beyond their `rows`, each has room for one more expansion."""
+    count, actions = len(particles.state), task.model.num_actions
+    particle, spare = read_row(particles, 0), count * (actions + 1)
+    own = None if root.bounds is None else jnp.zeros((2, 2, actions))
+    branch = Branch(jnp.zeros((actions, 2), jnp.int32), jnp.zeros((actions, 3)), own)
+    held = jax.tree.map(lambda column: jnp.pad(column, (0, rows[0] + spare)), particles)
+    leaves = Leaves(held, allocate(root, rows[1] + spare), jnp.int32(count), jnp.int32(1))
+    stepped = allocate(Stepped(particle, jnp.int32(0), jnp.int64(0)), count + _SCAN)
+    return Pools(leaves, allocate(branch, rows[2] + 1), jnp.int32(0), stepped)
+
+
+def expand(task: Task, fixed: Scenarios, pools: Pools, index: jax.Array, depth: jax.Array) -> Pools:
+    """Steps a leaf's scenarios under every action, and adds the children that they reach.
 
     The node's own values are left for the backup.
     """
-    first, count, _ = pools.nodes.links[node]
-    held = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, first, width), pools.particles)
-    real = jnp.arange(width) < count
-    action, child, moved = _step(task, fixed, held, real, depth)
-    particle_base, node_base, branch = pools.sizes
-    left, size = task.steps_left - depth, len(child)
+    node, left = read_row(pools.leaves.nodes, index), task.steps_left - depth
+    weight = task.model.discount**depth / len(fixed.seeds)
+    price = task.tuning.regularization * (jnp.arange(3) != HIGH)
 
-    def by_child(rows: jax.Array) -> jax.Array:
-        return jax.ops.segment_sum(rows, child, size, indices_are_sorted=True)
+    def act(action: jax.Array, carry: tuple[Leaves, Stepped, Branch]) -> tuple:
+        leaves, stepped, branch = carry
+        action = action.astype(jnp.int32)
+        stepped, reward = _step(task, fixed, leaves.particles, node, depth, action, stepped)
+        # At the horizon a child is worth nothing, and is not stored.
+        size = jnp.where(left > 1, node.size, 0)
+        later = weight * task.model.discount
+        grown, values, change = _group(task, fixed, leaves, stepped, size, left - 1, later)
+        row = (
+            jnp.stack([leaves.num_nodes, grown.num_nodes]),
+            backup(weight * reward - price, values[:, None], 1.0),
+        )
+        children, values = write_row((branch.children, branch.values), action, row)
+        own = branch.sums
+        if own is not None:
+            own = sums.pass_up(own, action, change, task.model.discount)
+        return grown, stepped, Branch(children, values, own)
 
-    scale = task.model.discount**depth / len(fixed.seeds)
-    state = moved.ids[:, 1]
-    tails = (
-        task.tuning.blind_q[left - 1, state, fixed.default_action],
-        task.charges.tails.upper_v[left - 1, state],
-    )
-    totals = by_child(jnp.stack([*tails, jnp.ones(size), action], axis=-1))
-    counts = totals[:, 2].astype(jnp.int32)
-    # The row of a child that does not exist belongs to no action.
-    owner = jnp.where(counts > 0, totals[:, 3] / jnp.maximum(counts, 1), -1)
-    member = owner.round() == jnp.arange(task.model.num_actions)[:, None]
-    values = leaf_values(task, *(scale * task.model.discount * totals[:, :2].T))
-    starts = particle_base + jnp.cumsum(counts) - counts
-    links = jnp.stack([starts, counts, jnp.full_like(counts, LEAF)], axis=-1)
+    branch = jax.tree.map(lambda pool: jnp.zeros(pool.shape[1:], pool.dtype), pools.branches)
+    if node.bounds is not None:
+        branch = branch._replace(sums=_own_sums(task, pools.leaves.particles, node, left))
+    start = (pools.leaves, pools.stepped, branch)
+    leaves, stepped, branch = jax.lax.fori_loop(0, task.model.num_actions, act, start)
+    links = write_row(leaves.nodes.branch, index, pools.num_branches)
+    leaves = leaves._replace(nodes=leaves.nodes._replace(branch=links))
+    branches = write_row(pools.branches, pools.num_branches, branch)
+    return Pools(leaves, branches, pools.num_branches + 1, stepped)
 
-    every = jnp.arange(task.model.num_actions, dtype=jnp.int32)
-    rewards = jax.vmap(jax.vmap(task.model.reward, (0, None)), (None, 0))(held.ids[:, 1], every)
-    earned = scale * jnp.sum(jnp.where(real, rewards, 0.0), axis=-1)
-    base = earned - task.tuning.regularization * jnp.array([[1.0], [1.0], [0.0]])
-    action_values = backup(base, jnp.where(member, values.T[:DEFAULT, None], 0.0), 1.0)
-    ends = jnp.cumsum(jnp.concatenate([node_base[None], jnp.sum(member, axis=-1)]))
 
-    bounds = own = None
-    if held.probability is not None:
-        bounds, own = _bound(task, left, held, real, moved, child, member)
-    # Children with no step left are never looked at again, so the next rows overwrite them.
-    stored = left > 1
-    grown = jnp.stack([stored * count * len(every), stored * (ends[-1] - node_base), 1])
-    nodes = append(pools.nodes, node_base, Nodes(links, values, bounds))
-    row = jax.tree.map(lambda a: a[None], Branches(ends, action_values, own))
-    return Pools(
-        append(pools.particles, particle_base, moved),
-        nodes._replace(links=nodes.links.at[node, BRANCH].set(branch.astype(jnp.int32))),
-        append(pools.branches, branch, row),
-        pools.sizes + grown,
-    )
+def _mass(particle: Particle) -> jax.Array:
+    assert particle.probability is not None
+    return jnp.where(particle.trajectory == particle.scenario, particle.probability, 0.0)
+
+
+def _own_sums(task: Task, particles: Particle, node: Node, left: jax.Array) -> jax.Array:
+    """`[2, 2, A]` a node's sums, before any child takes mass from it."""
+
+    def add(i: jax.Array, total: jax.Array) -> jax.Array:
+        particle = read_row(particles, node.first + i)
+        return total + _mass(particle) * sums.unit_sums(task.charges, left, particle.state)
+
+    return jax.lax.fori_loop(0, node.size, add, jnp.zeros((2, 2, task.model.num_actions)))
 
 
 def _step(
-    task: Task, fixed: Scenarios, held: Particles, real: jax.Array, depth: jax.Array
-) -> tuple[jax.Array, jax.Array, Particles]:
-    """`[A * W]` actions, children and particles after one step, sorted by child and trajectory.
-
-    Padding comes last, and its child is out of range.
-    """
-    model, width = task.model, len(real)
-    scenario, state, distinct = held.ids.T
-    seeds = fixed.seeds[scenario]
-    move, see = noise.uniform(seeds, 2 * depth + 1), noise.uniform(seeds, 2 * depth + 2)
-    successors = list_widths(model)[0]
-
-    def step(
-        action: jax.Array, state: jax.Array, twins: jax.Array, move: jax.Array, see: jax.Array
-    ) -> tuple[jax.Array, ...]:
-        after = model.sample_successor(state, action, move)
-        seen = model.sample_observation(action, after, see)
-        position = jnp.argmax(model.successors(state, action)[0] == after)
-        branch = action.astype(jnp.int64) * model.num_observations + seen
-        key = (branch * width + twins) * successors + position
-        return key, after, step_probability(model, state, action, seen, after)
-
-    every = jnp.arange(model.num_actions, dtype=jnp.int32)
-    keys, after, chance = jax.vmap(jax.vmap(step, (None, 0, 0, 0, 0)), (0, None, None, None, None))(
-        every, state, jnp.cumsum(distinct) - 1, move, see
-    )
-    # Sorting bare integers is several times faster than sorting them with a payload.
-    padding = jnp.iinfo(jnp.int64).max
-    keys = jnp.where(real, keys * width + jnp.arange(width), padding)
-    keys = jax.lax.sort(keys.ravel(), is_stable=False)
-    trajectory, source = keys // width, keys % width
-    branch = trajectory // (width * successors)
-    action = jnp.where(keys < padding, branch // model.num_observations, 0)
-    child = jnp.where(keys < padding, jnp.cumsum(begins_run(branch)) - 1, len(keys))
-    ids = jnp.stack([scenario[source], after[action, source], begins_run(trajectory)], axis=-1)
-    if held.probability is None:
-        return action, child, Particles(ids, None)
-    return action, child, Particles(ids, held.probability[source] * chance[action, source])
-
-
-def begins_run(keys: jax.Array) -> jax.Array:
-    """Which of the sorted `[N]` keys differ from the one before."""
-    return jnp.concatenate([jnp.ones(1, bool), keys[1:] != keys[:-1]])
-
-
-def _bound(
     task: Task,
+    fixed: Scenarios,
+    particles: Particle,
+    node: Node,
+    depth: jax.Array,
+    action: jax.Array,
+    stepped: Stepped,
+) -> tuple[Stepped, jax.Array]:
+    """A node's particles after one action, and their summed reward."""
+    model = task.model
+
+    def step(i: jax.Array, carry: tuple[Stepped, jax.Array]) -> tuple[Stepped, jax.Array]:
+        stepped, reward = carry
+        before = read_row(particles, node.first + i)
+        # A scenario's numbers depend on the depth alone, so all actions share them.
+        move, see = noise.uniform(fixed.seeds[before.scenario], 2 * depth + jnp.arange(1, 3))
+        state = model.sample_successor(before.state, action, move)
+        seen = model.sample_observation(action, state, see)
+        after, key = before._replace(state=state), jnp.int64(0)
+        if before.trajectory is not None:
+            chance = step_probability(model, before.state, action, seen, state)
+            after = after._replace(probability=chance * before.probability)
+            key = jnp.int64(seen) * len(fixed.seeds) + before.trajectory
+            key = key * model.num_states + state
+        reward += model.reward(before.state, action)
+        return write_row(stepped, i, Stepped(after, seen, key)), reward
+
+    return jax.lax.fori_loop(0, node.size, step, (stepped, jnp.float64(0)))
+
+
+def _group(
+    task: Task,
+    fixed: Scenarios,
+    leaves: Leaves,
+    stepped: Stepped,
+    size: jax.Array,
     left: jax.Array,
-    held: Particles,
-    real: jax.Array,
-    moved: Particles,
-    child: jax.Array,
-    member: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """The `[A * W, 2]` deterministic bounds of a node's new children, and its own sums."""
-    charges, state = task.charges, moved.ids[:, 1]
-    mass = (moved.probability * moved.ids[:, 2])[:, None, None]
-    # A leaf has only its direct tails; the parent's tail rides along as one more column.
-    direct = sums.unit_sums(charges, left - 1, state)[:, sums.DIRECT]
-    columns = jnp.concatenate([direct, sums.unit_tail(charges, left - 1, state)[..., None]], -1)
-    totals = jax.ops.segment_sum(mass * columns, child, len(child), indices_are_sorted=True)
-    bounds = decide(totals[..., :-1])
-    changes = jnp.where(member, (bounds - totals[..., -1]).T[:, None], 0.0)
-    own_mass = jnp.where(real, held.probability * held.ids[:, 2], 0.0)[:, None, None, None]
-    own = jnp.sum(own_mass * sums.unit_sums(charges, left, held.ids[:, 1]), axis=0)
-    through = backup(own[sums.THROUGH], changes, task.model.discount)
-    return bounds, own.at[sums.THROUGH].set(through)
+    weight: jax.Array,
+) -> tuple[Leaves, jax.Array, jax.Array]:
+    """Adds a child for each observation among `size` stepped particles.
+
+    Also returns the children's summed `[3]` values, and the `[2]` change to the parent's bounds.
+    """
+
+    def add_child(i: jax.Array, carry: tuple[Leaves, jax.Array, jax.Array]) -> tuple:
+        leaves, values, change = carry
+        # Only the first particle to make an observation gathers any.
+        leads = _first_equal(stepped.observation, i, jnp.int32(0), size) == i
+        got = _gather(task, fixed, leaves, stepped, jnp.where(leads, i, size), size, left)
+        bounds = None if got.sums is None else sums.node_bounds(got.sums)
+        count = got.end - leaves.num_particles
+        child = new_leaf(task, leaves.num_particles, count, weight * got.tails, bounds)
+        nodes = write_row(leaves.nodes, leaves.num_nodes, child)
+        grown = Leaves(got.particles, nodes, got.end, leaves.num_nodes + leads)
+        change = change if bounds is None else change + bounds - got.charged
+        return i + 1, (grown, values + jnp.where(leads, child.values, 0.0), change)
+
+    end = leaves.num_particles + size
+    start = (jnp.int32(0), (leaves, jnp.zeros(3), jnp.zeros(2)))
+    return jax.lax.while_loop(
+        lambda loop: loop[1][0].num_particles < end, lambda loop: add_child(*loop), start
+    )[1]
+
+
+class _Gathered(NamedTuple):
+    """A child being filled.
+
+    Attributes:
+        source: the next stepped particle to take.
+        particles: the pool.
+        end: one past the child's last row in it.
+        tails: `[2]` its summed `scenario_tails`.
+        sums: `[2, 2, A]` of its deterministic bounds, or `None`.
+        charged: `[2]` what its parent had charged for that mass.
+    """
+
+    source: jax.Array
+    particles: Particle
+    end: jax.Array
+    tails: jax.Array
+    sums: jax.Array | None
+    charged: jax.Array
+
+
+def _gather(
+    task: Task,
+    fixed: Scenarios,
+    leaves: Leaves,
+    stepped: Stepped,
+    leader: jax.Array,
+    size: jax.Array,
+    left: jax.Array,
+) -> _Gathered:
+    """Moves the stepped particles that saw what `leader` saw into the pool."""
+
+    def take(got: _Gathered) -> _Gathered:
+        particle = read_row(stepped.particle, got.source)
+        if got.sums is not None:
+            twin = _first_equal(stepped.key, got.source, leader, size)
+            particle = particle._replace(trajectory=read_row(stepped.particle.scenario, twin))
+            mass, unit = _mass(particle), (task.charges, left, particle.state)
+            got = got._replace(
+                sums=got.sums + mass * sums.unit_sums(*unit),
+                charged=got.charged + mass * sums.unit_tail(*unit),
+            )
+        return got._replace(
+            source=_first_equal(stepped.observation, leader, got.source + 1, size),
+            particles=write_row(got.particles, got.end, particle),
+            end=got.end + 1,
+            tails=got.tails + scenario_tails(task, fixed, left, particle.state),
+        )
+
+    own = None if leaves.nodes.bounds is None else jnp.zeros((2, 2, task.model.num_actions))
+    start = _Gathered(leader, leaves.particles, leaves.num_particles, jnp.zeros(2), own, jnp.zeros(2))
+    return jax.lax.while_loop(lambda got: got.source < size, take, start)
+
+
+def _first_equal(keys: jax.Array, like: jax.Array, start: jax.Array, size: jax.Array) -> jax.Array:
+    """The first index from `start` whose key is that at `like`; `size` or more if none below is."""
+    key = read_row(keys, like)
+
+    def skip(at: jax.Array) -> jax.Array:
+        block = jax.lax.dynamic_slice_in_dim(keys, at, _SCAN, allow_negative_indices=False)
+        return at + jnp.min(jnp.where(block == key, jnp.arange(_SCAN, dtype=jnp.int32), _SCAN))
+
+    return jax.lax.while_loop(lambda at: (at < size) & (read_row(keys, at) != key), skip, start)

@@ -70,23 +70,25 @@ def make_charges(model: Model, horizon: int, tails: str | Tails) -> tuple[Charge
     return Charges(values, step_q, value_bound, steps, terms), name
 
 
-def unit_sums(charges: Charges, steps_left: ArrayLike, state: ArrayLike | slice) -> jax.Array:
-    """`[..., 2, 2, A]` the sums of a unit of mass in each of `[...]` states."""
-    tails = charges.tails
-    tables = (charges.step_q, tails.lower_q, tails.upper_q, tails.blind_q)
-    rows = jnp.stack([jnp.asarray(table)[steps_left, state] for table in tables], axis=-2)
-    return rows.reshape(*rows.shape[:-2], 2, 2, -1)
+def unit_sums(charges: Charges, steps_left: ArrayLike, state: ArrayLike) -> jax.Array:
+    """`[2, 2, A]` the sums of a unit of mass in one state."""
+    rows = [table[steps_left, state] for table in _tables(charges)]
+    return jnp.stack(rows).reshape(2, 2, -1)
 
 
 def unit_tail(charges: Charges, steps_left: ArrayLike, state: ArrayLike) -> jax.Array:
-    """`[..., 2]` what a parent charged for a unit of mass that no child held."""
-    tables = (charges.tails.upper_v, charges.tails.lower_v)
-    return jnp.stack([jnp.asarray(table)[steps_left, state] for table in tables], axis=-1)
+    """`[2]` what a parent charged for that unit while no child held it."""
+    tails = charges.tails
+    return jnp.stack([tails.upper_v[steps_left, state], tails.lower_v[steps_left, state]])
 
 
 def root_sums(charges: Charges, steps_left: ArrayLike, belief: jax.Array) -> jax.Array:
     """`[2, 2, A]` the root's sums. It holds the whole belief, sampled or not."""
-    return jnp.tensordot(belief, unit_sums(charges, steps_left, slice(None)), axes=1)
+    return jnp.stack([belief @ table[steps_left] for table in _tables(charges)]).reshape(2, 2, -1)
+
+
+def _tables(charges: Charges) -> tuple[Array, ...]:
+    return charges.step_q, charges.tails.lower_q, charges.tails.upper_q, charges.tails.blind_q
 
 
 def action_bounds(sums: jax.Array) -> jax.Array:
@@ -95,30 +97,18 @@ def action_bounds(sums: jax.Array) -> jax.Array:
     return jnp.stack([upper, lower], axis=-2)
 
 
-def back_up_path(
-    counted: jax.Array, sums: jax.Array, actions: jax.Array, discount: ArrayLike
-) -> jax.Array:
-    """Carries changes up one path, in `O(A)` a node however many branches it has.
+def node_bounds(sums: jax.Array) -> jax.Array:
+    """`[2]` a node's bounds from its `[2, 2, A]` sums."""
+    return decide(action_bounds(sums))
 
-    Args:
-        counted: `[H, 2]` what each node's parent has counted so far for the mass that it now holds.
-        sums: `[H, 2, 2, A]` the nodes' sums, with their own changes in. Past the path's end, these
-            and `counted` are 0.
-        actions: `[H]` the action that leads on from each node.
-        discount: the model's.
 
-    Returns:
-        `[H, 2, 2, A]` the sums with the changes of the nodes below.
+def pass_up(sums: jax.Array, action: ArrayLike, change: jax.Array, discount: ArrayLike) -> jax.Array:
+    """A node's `[2, 2, A]` sums after the `[2]` bounds of one action's children have changed.
+
+    This is the incremental update: it costs `O(A)` however many children there are.
     """
-    through = (jnp.arange(2) == THROUGH)[:, None, None]
-
-    def step(change: jax.Array, node: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-        old, own, action = node
-        taken = through & (jnp.arange(own.shape[-1]) == action)
-        own = jnp.where(taken, backup(own, change[:, None, None], discount), own)
-        return decide(action_bounds(own)) - old, own
-
-    return jax.lax.scan(step, jnp.zeros(2), (counted, sums, actions), reverse=True)[1]
+    taken = (jnp.arange(2) == THROUGH)[:, None, None] & (jnp.arange(sums.shape[-1]) == action)
+    return jnp.where(taken, backup(sums, change[:, None, None], discount), sums)
 
 
 def margin(charges: Charges, updates: ArrayLike) -> Array:

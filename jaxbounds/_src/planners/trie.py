@@ -2,9 +2,6 @@
 
 Keys are compared whole, so two sequences never share an id. One that finds no room is `LOST`
 together with all that continue it, and is never counted.
-
-Finding only reads, and a whole sequence is inserted afterwards: XLA copies an array that a loop
-both reads and writes in no fixed order.
 """
 
 from typing import NamedTuple
@@ -13,12 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxbounds._src.planners.loops import read_row, write_row
 from jaxbounds._src.planners.noise import stream
 
 ROOT = 0
 """The id of the empty sequence. It also marks a free slot."""
 LOST = 2**31 - 1
-"""Lies outside every array, so writes to it are dropped."""
+"""Lies past the end of every table, whose last row is spare and takes the writes to it."""
 
 _PROBES = 8
 _SLOTS_PER_ENTRY = 4
@@ -28,9 +26,9 @@ class Trie(NamedTuple):
     """Up to `C` sequences of up to `H` steps.
 
     Attributes:
-        slots: `[H, W]` ids. Each length has its own row, so the prefixes of one sequence can be
-            inserted together without colliding.
-        keys: `[C]` each id's key.
+        slots: `[H, W]` ids. Each length has its own row, so the prefixes of one sequence can all
+            be found first and inserted afterwards.
+        keys: `[C + 1]` each id's key.
         size: the next id.
     """
 
@@ -51,7 +49,7 @@ def empty_trie(depth: int, capacity: int, sequences: int) -> Trie:
     """A trie of `capacity` ids, for about `sequences` insertions."""
     width = _SLOTS_PER_ENTRY * min(sequences, capacity) + _PROBES
     slots = jnp.full((depth, width), ROOT, jnp.int32)
-    return Trie(slots, jnp.full(capacity, -1, jnp.int64), jnp.int64(ROOT + 1))
+    return Trie(slots, jnp.full(capacity + 1, -1, jnp.int64), jnp.int64(ROOT + 1))
 
 
 def find(trie: Trie, depth: ArrayLike, key: jax.Array, next_id: ArrayLike) -> Entry:
@@ -59,9 +57,10 @@ def find(trie: Trie, depth: ArrayLike, key: jax.Array, next_id: ArrayLike) -> En
     hashed = (stream(0, key) >> 32).astype(jnp.int64)
     first = (hashed * (trie.slots.shape[1] - _PROBES)) >> 32
     ids = jax.lax.dynamic_slice(trie.slots, (jnp.asarray(depth, jnp.int64), first), (1, _PROBES))[0]
-    known = jnp.max(jnp.where(trie.keys[ids] == key, ids, ROOT))
+    keys = trie.keys.at[ids].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    known = jnp.max(jnp.where(keys == key, ids, ROOT))
     free = jnp.min(jnp.where(ids == ROOT, jnp.arange(_PROBES), _PROBES))
-    new = jnp.where((free < _PROBES) & (next_id < len(trie.keys)), next_id, LOST)
+    new = jnp.where((free < _PROBES) & (next_id < len(trie.keys) - 1), next_id, LOST)
     return Entry(jnp.where(known != ROOT, known, new), key, first + free)
 
 
@@ -75,12 +74,19 @@ def is_new(trie: Trie, ids: jax.Array) -> jax.Array:
     return (ids >= trie.size) & (ids < LOST)
 
 
-def insert(trie: Trie, entries: Entry) -> Trie:
-    """Adds the new ones among the `[H]` entries of one sequence's prefixes."""
-    new = is_new(trie, entries.id)
-    where = (jnp.arange(len(new)), jnp.where(new, entries.slot, LOST))
-    return Trie(
-        trie.slots.at[where].set(entries.id.astype(jnp.int32), mode="drop"),
-        trie.keys.at[jnp.where(new, entries.id, LOST)].set(entries.key, mode="drop"),
-        trie.size + jnp.sum(new),
-    )
+def insert(trie: Trie, entries: Entry, count: ArrayLike) -> Trie:
+    """Adds the new ones among the entries of one sequence's first `count` prefixes.
+
+    The first is the empty sequence, which is always there.
+    """
+
+    def add(depth: jax.Array, grown: Trie) -> Trie:
+        entry = read_row(entries, depth)
+        new = is_new(trie, entry.id)
+        # No key ever looks in the empty sequence's row of slots, so it takes what is not new.
+        where = (jnp.where(new, depth, 0), entry.slot)
+        slots = jax.lax.dynamic_update_slice(grown.slots, jnp.full((1, 1), entry.id, jnp.int32), where)
+        keys = write_row(grown.keys, jnp.where(new, entry.id, LOST), entry.key)
+        return Trie(slots, keys, grown.size + new)
+
+    return jax.lax.fori_loop(1, count, add, trie)

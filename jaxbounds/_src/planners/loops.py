@@ -1,0 +1,76 @@
+"""Loops that touch one row at a time, and how to make them fast on a CPU.
+
+A tree search is a long chain of tiny steps. Two things decide its speed under XLA:
+
+- An array that one loop body both reads and writes, in no forced order, is copied on every turn.
+  So a search reads in one loop and writes in the next.
+- The CPU runtime dispatches each operation of a loop body apart, which costs more than the
+  operation. `as_one_kernel` avoids that, for code with no scatter, sort or large reduction.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.typing import ArrayLike
+
+_T = TypeVar("_T")
+
+
+def as_one_kernel(loop: Callable[[Any, _T], _T], shared: Any, state: _T) -> _T:
+    """Runs `loop(shared, state)`, which XLA's CPU backend then compiles into one native function.
+
+    XLA puts the same mark on small loops by itself, and it changes no result. If the loop holds an
+    operation that the mark rules out, compilation fails with a `JaxRuntimeError`.
+    """
+
+    # XLA aborts on a marked call that leaves an argument unused. So every argument is returned,
+    # between barriers that keep it from being optimised away.
+    def call(shared: Any, state: _T) -> tuple[_T, Any]:
+        return jax.lax.optimization_barrier((loop(shared, state), shared))
+
+    leaves, layout = jax.tree.flatten(jax.jit(call)(shared, state))
+    leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+    return jax.lax.optimization_barrier(layout.unflatten(leaves))[0]
+
+
+def allocate(row: _T, size: int) -> _T:
+    """A table of `size` copies of a pytree."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *jnp.shape(leaf))), row)
+
+
+def read_row(table: _T, index: ArrayLike) -> _T:
+    """One row of each array of a pytree. An index past the end reads the last row."""
+
+    def read(array: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+
+    return jax.tree.map(read, table)
+
+
+def write_row(table: _T, index: ArrayLike, row: Any) -> _T:
+    """The table with one row replaced. An index past the end writes the last row."""
+
+    def write(array: jax.Array, value: ArrayLike) -> jax.Array:
+        value = jnp.asarray(value, array.dtype)
+        return jax.lax.dynamic_update_index_in_dim(
+            array, value, index, 0, allow_negative_indices=False
+        )
+
+    return jax.tree.map(write, table, row)
+
+
+def write_rows(table: _T, indices: jax.Array, rows: Any, count: ArrayLike) -> _T:
+    """`write_row` for the first `count` indices and rows."""
+
+    def write(i: jax.Array, table: _T) -> _T:
+        return write_row(table, *read_row((indices, rows), i))
+
+    return jax.lax.fori_loop(0, count, write, table)
+
+
+def upward(count: ArrayLike, step: Callable[[jax.Array, _T], _T], carry: _T) -> _T:
+    """`fori_loop` from `count - 1` down to 0: from the end of a path to its root."""
+    return jax.lax.fori_loop(0, count, lambda i, carry: step(count - 1 - i, carry), carry)
