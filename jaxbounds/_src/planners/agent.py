@@ -1,5 +1,6 @@
 """Acting step by step: plan, act, observe."""
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -52,7 +53,7 @@ class Agent:
         choice = self._decider.decide(
             self.belief[None], self.steps_left, self._seeds[self.steps_left]
         )
-        return to_decision(choice._make(field[0] for field in choice), self._planner.epsilon)
+        return to_decision(jax.tree.map(lambda field: field[0], choice), self._planner.epsilon)
 
     def observe(self, action: int, observation: int) -> None:
         """Moves on by the action that was taken, planned or not, and what was then seen.

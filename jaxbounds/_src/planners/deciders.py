@@ -8,6 +8,7 @@ from jaxbounds._src.base.arguments import check_choice
 from jaxbounds._src.kernels.custom_tails import Tails
 from jaxbounds._src.kernels.tails import TAIL_NAMES
 from jaxbounds._src.models.model import Model
+from jaxbounds._src.planners.certified import Certified
 from jaxbounds._src.planners.sampler import Sampler
 from jaxbounds._src.planners.settings import Budget, Planner
 from jaxbounds._src.planners.task import Choice
@@ -36,4 +37,5 @@ def make_decider(
     """Sets a planner up for `episodes` side by side."""
     if not isinstance(tails, Tails):
         check_choice("tails", tails, TAIL_NAMES)
-    return Sampler(model, horizon, planner, budget, tails, episodes)
+    kind = Certified if planner.name == "certified" else Sampler
+    return kind(model, horizon, planner, budget, tails, episodes)

@@ -150,7 +150,8 @@ class Despot:
             excess = child.values[MU] - child.values[LOW] - allowed * child.size
             return jnp.where(excess > best[1], index, best[0]), jnp.maximum(excess, best[1])
 
-        return jax.lax.fori_loop(*children, compare, (children[0], jnp.float64(-jnp.inf)))
+        first, end = children
+        return jax.lax.fori_loop(first, end, compare, (first, jnp.float64(-jnp.inf)))
 
 
 def make_despot(
@@ -212,7 +213,7 @@ def _back_up(task: Task, pools: Pools, trial: Trial) -> Pools:
         q = jnp.where(taken, backup(branch.values, change[:, None], 1.0), branch.values)
         values = jnp.maximum(decide(q.T), jnp.where(regularized, node.default, -jnp.inf))
         own = bounds = None
-        if branch.sums is not None:
+        if branch.sums is not None and node.bounds is not None:
             own = sums.pass_up(branch.sums, action, bounds_change, task.model.discount)
             bounds = sums.node_bounds(own)
             bounds_change = bounds - node.bounds

@@ -1,39 +1,27 @@
 """The online loop, over many episodes."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxbounds._src.base.arguments import check_count
-from jaxbounds._src.base.arrays import in_float64, pad
+from jaxbounds._src.base.arrays import Array, in_float64, pad
 from jaxbounds._src.base.clock import Stopwatch
 from jaxbounds._src.base.memory import format_bytes, safe_memory
 from jaxbounds._src.base.progress import progress_bar
 from jaxbounds._src.kernels.custom_tails import Tails
 from jaxbounds._src.models.model import Model, bare, check_belief, check_model
-from jaxbounds._src.planners.belief import belief_step, condition, impossible
-from jaxbounds._src.planners.deciders import Decider, make_decider
+from jaxbounds._src.planners.deciders import make_decider
+from jaxbounds._src.planners.players import PlanningPlayer, PolicyPlayer
 from jaxbounds._src.planners.results import Simulation
 from jaxbounds._src.planners.settings import Planner, check_budget, check_planner
+from jaxbounds._src.search.policy import Policy
 
 _BYTES_PER_STEP = 160
 """What the records of one step of one episode take while they are gathered."""
-
-
-class Steps(NamedTuple):
-    """`[B]` records of one step, or `[B, H]` of whole episodes; see `Simulation`."""
-
-    states: np.ndarray
-    actions: np.ndarray
-    observations: np.ndarray
-    rewards: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    regret: np.ndarray
-    iterations: np.ndarray
 
 
 @in_float64
@@ -41,7 +29,7 @@ def simulate(
     model: Model,
     *,
     horizon: int,
-    planner: str | Planner = "rb-pomcp",
+    planner: str | Planner | Policy = "rb-pomcp",
     episodes: int = 100,
     iterations: int | None = None,
     time_limit: float | None = None,
@@ -77,78 +65,70 @@ def simulate(
         random = np.random.default_rng(check_count("seed", seed, 0))
         if (size := _BYTES_PER_STEP * episodes * horizon) > safe_memory():
             raise ValueError(f"the records would take {format_bytes(size)}; run fewer episodes")
-        budget, settings = check_budget(iterations, time_limit), check_planner(planner)
-        decider = make_decider(model, horizon, settings, budget, tails, episodes)
-        runner = _Runner(model, start, decider)
+        budget = check_budget(iterations, time_limit)
+        player: PlanningPlayer | PolicyPlayer
+        if isinstance(planner, Policy):
+            name, epsilon, decider = "policy", 0.0, None
+            player = PolicyPlayer(model, horizon, planner, episodes)
+        else:
+            settings = check_planner(planner)
+            name, epsilon = settings.name, settings.epsilon
+            decider = make_decider(model, horizon, settings, budget, tails, episodes)
+            player = PlanningPlayer(model, start, decider)
+        world, batches = jax.device_put(bare(model)), []
         with progress_bar(progress, total=episodes * horizon, unit="step") as bar:
-            sizes = np.diff([*range(0, episodes, decider.batch), episodes])
-            chunks = [runner.run(random.random((n, horizon + 1, 3)), bar.update) for n in sizes]
-        steps = Steps(*map(np.concatenate, zip(*chunks, strict=True)))
+            for first in range(0, episodes, player.batch):
+                noise = random.random((min(player.batch, episodes - first), horizon + 1, 3))
+                batches.append(_play(world, start, player, noise, bar.update))
+        records = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
     return Simulation(
-        planner=settings.name,
-        tails=decider.tails,
-        returns=np.sum(steps.rewards * float(model.discount) ** np.arange(horizon), axis=1),
-        proven=steps.regret <= settings.epsilon,
-        simulations=decider.work,
+        planner=name,
+        tails=decider.tails if decider else None,
+        returns=np.sum(records["rewards"] * float(model.discount) ** np.arange(horizon), axis=1),
+        proven=records["regret"] <= epsilon,
+        simulations=decider.work if decider else 0,
         seconds=clock.seconds,
         compile_seconds=clock.compile_seconds,
-        planning_seconds=runner.planning_seconds,
-        **steps._asdict(),
+        planning_seconds=player.seconds,
+        **records,
     )
 
 
-class _Runner:
-    """Plays batches of episodes."""
+def _play(
+    model: Model,
+    start: np.ndarray,
+    player: PlanningPlayer | PolicyPlayer,
+    noise: np.ndarray,
+    report: Callable[[int], object],
+) -> dict[str, np.ndarray]:
+    """The `[B, H]` records of episodes, from `[B, H + 1, 3]` uniform numbers.
 
-    def __init__(self, model: Model, start: np.ndarray, decider: Decider) -> None:
-        self.planning_seconds = 0.0
-        self._model, self._start, self._decider = model, start, decider
-        self._world = jax.device_put(bare(model))
-
-    def run(self, noise: np.ndarray, report: Callable[[int], object]) -> Steps:
-        """Episodes from `[B, H + 1, 3]` uniform numbers: the first state's, then each step's."""
-        count, horizon = len(noise), noise.shape[1] - 1
-        total = np.cumsum(self._start)
-        states = np.searchsorted(total / total[-1], noise[:, 0, 0], side="right").astype(np.int32)
-        beliefs = np.tile(self._start, (count, 1))
-        if (shown := self._model.initial_observation) is not None:
-            beliefs = condition(self._model, self._start, np.asarray(shown)[states])
-        steps = []
-        for time in range(horizon):
-            seeds = (noise[:, time + 1, 2] * 2.0**53).astype(np.uint64)
-            with Stopwatch() as clock:
-                choice = self._decider.decide(beliefs, horizon - time, seeds)
-            self.planning_seconds += clock.work_seconds
-            actions = np.asarray(choice.action, np.int32)
-            rewards, after, seen, beliefs = self._step(states, beliefs, actions, noise[:, time + 1])
-            bounds = (choice.lower, choice.upper, choice.regret, choice.iterations)
-            steps.append(Steps(states, actions, seen, rewards, *map(np.asarray, bounds)))
-            states = after
-            report(count)
-        return Steps(*(np.stack(field, axis=1) for field in zip(*steps, strict=True)))
-
-    def _step(self, *rows: np.ndarray) -> list[np.ndarray]:
-        """`step_world`, padded so that the last batch compiles nothing."""
-        padded = tuple(pad(field, self._decider.batch) for field in rows)
-        *fields, possible = (np.asarray(f)[: len(rows[0])] for f in step_world(self._world, padded))
-        for episode in np.flatnonzero(~possible)[:1]:
-            raise impossible(self._model, int(rows[2][episode]), int(fields[2][episode]))
-        return fields
+    The first of these draws the first state. Each step's move the world and seed the planner.
+    """
+    count, horizon = len(noise), noise.shape[1] - 1
+    total, shown = np.cumsum(start), model.initial_observation
+    states = np.searchsorted(total / total[-1], noise[:, 0, 0], side="right").astype(np.int32)
+    player.begin(count, None if shown is None else np.asarray(shown)[states])
+    steps = []
+    for time in range(1, horizon + 1):
+        move = player.move(horizon + 1 - time, (noise[:, time, 2] * 2.0**53).astype(np.uint64))
+        actions = np.asarray(move.actions, np.int32)
+        # Padding gives the last batch the shape of the others.
+        rows = (pad(field, player.batch) for field in (states, actions, noise[:, time]))
+        rewards, after, seen = (np.asarray(field)[:count] for field in step_world(model, *rows))
+        if time < horizon:
+            player.observe(actions, seen)
+        steps.append(move._asdict() | {"states": states, "observations": seen, "rewards": rewards})
+        states = after
+        report(count)
+    return jax.tree.map(lambda *columns: np.stack(columns, axis=1), *steps)
 
 
 @jax.jit
-def step_world(model: Model, episodes: tuple[ArrayLike, ...]) -> tuple[jax.Array, ...]:
-    """Takes one step in `[B]` episodes, from their states, beliefs, actions and uniform noise.
-
-    Returns:
-        Their rewards, next states, observations and beliefs, and `belief_step`'s flag.
-    """
-
-    def step(episode: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        state, belief, action, noise = episode
-        after = model.sample_successor(state, action, noise[0])
-        seen = model.sample_observation(action, after, noise[1])
-        return model.reward(state, action), after, seen, *belief_step(model, belief, action, seen)
-
-    # An update lists every state's successors, so one at a time keeps the memory flat.
-    return jax.lax.map(step, episodes)
+@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
+def step_world(
+    model: Model, state: ArrayLike, action: ArrayLike, noise: Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The `[B]` rewards, next states and observations of one step in each episode."""
+    after = model.sample_successor(state, action, noise[0])
+    return model.reward(state, action), after, model.sample_observation(action, after, noise[1])

@@ -60,6 +60,11 @@ def largest_capacity(model: Model) -> int:
     return min(math.isqrt(room // states), room // states**2, room // branches, LOST) - 1
 
 
+def node_bytes(model: Model) -> int:
+    """The most memory that a unit of capacity takes: its sums, and its place in two tries."""
+    return 32 * model.num_actions + 144
+
+
 def open_ledger(
     charges: Charges, steps_left: ArrayLike, belief: jax.Array, trajectories: Trie
 ) -> Ledger:
@@ -132,7 +137,7 @@ def record(
     """Adds the mass that is new at a path's first `count` points, and updates their bounds."""
     prior = belief[path.state[0]]
 
-    def step(depth: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def step(depth: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         change, rows = carry
         here, left = read_row(path, depth), steps_left - depth
         # The root holds its whole belief from the start.

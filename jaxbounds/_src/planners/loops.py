@@ -33,7 +33,23 @@ def as_one_kernel(loop: Callable[[Any, _T], _T], shared: Any, state: _T) -> _T:
 
     leaves, layout = jax.tree.flatten(jax.jit(call)(shared, state))
     leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-    return jax.lax.optimization_barrier(layout.unflatten(leaves))[0]
+    return jax.lax.optimization_barrier(jax.tree.unflatten(layout, leaves))[0]
+
+
+class NativeFirst:
+    """Prefers `as_one_kernel` on a CPU, until a model's functions turn out to rule it out."""
+
+    def __init__(self) -> None:
+        self._native = jax.default_backend() == "cpu"
+
+    def run(self, function: Callable[..., _T], *arguments: Any) -> _T:
+        """Calls `function(*arguments, native=...)`."""
+        if self._native:
+            try:
+                return function(*arguments, native=True)
+            except jax.errors.JaxRuntimeError:
+                self._native = False
+        return function(*arguments, native=False)
 
 
 def allocate(row: _T, size: int) -> _T:

@@ -26,7 +26,7 @@ from jaxbounds._src.planners.task import (
 )
 from jaxbounds._src.planners.trie import LOST, ROOT, Trie
 
-_MOST_NODES = 2**22
+_TREE_BYTES = 2**30
 _MOST_LANES = 16
 _BATCH_BYTES = 2**26
 
@@ -121,9 +121,10 @@ def make_pomcp(
 ) -> tuple[Pomcp, np.ndarray]:
     """A search with room for `simulations`, and its `[H + 1]` UCT constants by steps left."""
     uct = planner.name != "rb-pomcp"
-    nodes = 1 + simulations * (horizon - 1 if planner.bounded or not planner.rollouts else 1)
-    capacity = min(planner.capacity or min(nodes, _MOST_NODES), ledger.largest_capacity(model))
-    node_bytes = 24 + 16 * model.num_actions * uct + (24 + 32 * model.num_actions) * planner.bounded
+    nodes = 1 + simulations * (1 if planner.rollouts and not planner.bounded else horizon - 1)
+    node_bytes = 16 * model.num_actions + ledger.node_bytes(model)
+    most = planner.capacity or _TREE_BYTES // node_bytes
+    capacity = min(nodes, most, ledger.largest_capacity(model))
     lanes = _BATCH_BYTES // (capacity * node_bytes + 32 * model.num_states)
     lanes = min(max(lanes, 1), _MOST_LANES)
     search = Pomcp(uct, planner.bounded, planner.rollouts, horizon, capacity, simulations, lanes)

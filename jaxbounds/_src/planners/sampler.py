@@ -1,6 +1,5 @@
 """Runs a sampling planner: a batch of beliefs in one call, or one belief against the clock."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,10 +11,12 @@ from jax.typing import ArrayLike
 
 from jaxbounds._src.base.clock import Stopwatch
 from jaxbounds._src.base.devices import map_over_devices
+from jaxbounds._src.base.memory import format_bytes, safe_memory
 from jaxbounds._src.kernels.custom_tails import Tails, resolve_tails
 from jaxbounds._src.models.model import Model, bare
 from jaxbounds._src.planners.despot import make_despot
-from jaxbounds._src.planners.loops import as_one_kernel
+from jaxbounds._src.planners.ledger import node_bytes
+from jaxbounds._src.planners.loops import NativeFirst, as_one_kernel
 from jaxbounds._src.planners.pomcp import make_pomcp
 from jaxbounds._src.planners.settings import Budget, Planner
 from jaxbounds._src.planners.sums import make_charges
@@ -58,11 +59,13 @@ class Sampler:
             search, tuning = make_despot(model, horizon, planner, room, values.blind_q)
         else:
             search, tuning = make_pomcp(model, horizon, planner, room)
+        if planner.capacity is not None:
+            _check_memory(model, planner.capacity)
         self._search: Search = search
         self.batch = min(_BELIEFS_PER_DEVICE * jax.local_device_count(), episodes)
         # The lanes do not depend on the devices, so neither does any rounding.
         self._lanes = min(search.lanes, episodes)
-        self._native = jax.default_backend() == "cpu"
+        self._native = NativeFirst()
         stop = bool(planner.stop_when_proven)
         task = Task(bare(model), horizon, charges, tuning, float(planner.epsilon), stop)
         self._task: Task = jax.device_put(task)
@@ -71,43 +74,49 @@ class Sampler:
         """`[B]` decisions for `[B, S]` beliefs, with `B` at most `batch`."""
         task = self._task._replace(steps_left=np.int64(steps_left))
         run = self._decide_together if self._budget.seconds is None else self._decide_in_turn
-        try:
-            choice = run(task, beliefs, seeds)
-        except jax.errors.JaxRuntimeError:
-            if not self._native:
-                raise
-            # The model's functions hold an operation that one native function cannot.
-            self._native = False
-            choice = run(task, beliefs, seeds)
+        choice = self._native.run(run, task, beliefs, seeds)
         self.work += int(choice.iterations.sum())
         return choice
 
-    def _decide_together(self, task: Task, beliefs: np.ndarray, seeds: np.ndarray) -> Choice:
-        count, lanes = len(beliefs), 1 if self._native else self._lanes
+    def _decide_together(
+        self, task: Task, beliefs: np.ndarray, seeds: np.ndarray, native: bool
+    ) -> Choice:
+        count, lanes = len(beliefs), 1 if native else self._lanes
         # Every call has one shape. Rows past `count` repeat the last belief, with no budget.
         grid = np.arange(self.batch + -self.batch % lanes).reshape(-1, lanes)
         rows, budgets = np.minimum(grid, count - 1), (grid < count) * (self._budget.iterations or 0)
         batch = (beliefs[rows], seeds[rows], budgets)
-        choice = map_over_devices(search_batch, task, batch, search=self._search, native=self._native)
+        choice = map_over_devices(search_batch, task, batch, search=self._search, native=native)
         return jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:])[:count], choice)
 
-    def _decide_in_turn(self, task: Task, beliefs: np.ndarray, seeds: np.ndarray) -> Choice:
-        choices = [self._decide_in_time(task, *row) for row in zip(beliefs, seeds, strict=True)]
+    def _decide_in_turn(
+        self, task: Task, beliefs: np.ndarray, seeds: np.ndarray, native: bool
+    ) -> Choice:
+        choices = [
+            self._decide_in_time(task, *row, native) for row in zip(beliefs, seeds, strict=True)
+        ]
         return Choice(*map(np.stack, zip(*choices, strict=True)))
 
-    def _decide_in_time(self, task: Task, belief: np.ndarray, seed: np.ndarray) -> Choice:
+    def _decide_in_time(
+        self, task: Task, belief: np.ndarray, seed: np.ndarray, native: bool
+    ) -> Choice:
         seconds, most = self._budget.seconds or 0.0, self._budget.iterations or 2**62
         with Stopwatch() as clock:
             state, ran, more = _start(self._search, task, belief, seed), 0, 1
             while more > 0:
                 began, until = clock.work_seconds, min(ran + more, most)
-                state, choice = _resume(self._search, self._native, task, state, until)
+                state, choice = _resume(self._search, native, task, state, until)
                 ran, done = int(choice.iterations), bool(state.root.done)
                 rate = more / max(clock.work_seconds - began, 1e-9)
                 # Aiming at half of what is left forgives a rate that falls as the tree grows.
                 more = min(4 * more, int(rate * (seconds - clock.work_seconds) / 2))
                 more = 0 if done or ran == most else more
         return choice
+
+
+def _check_memory(model: Model, capacity: int) -> None:
+    if (size := capacity * 2 * node_bytes(model)) > safe_memory():
+        raise ValueError(f"one search could take {format_bytes(size)}; reduce the capacity")
 
 
 def search_batch(

@@ -194,7 +194,7 @@ def _mass(particle: Particle) -> jax.Array:
     return jnp.where(particle.trajectory == particle.scenario, particle.probability, 0.0)
 
 
-def _own_sums(task: Task, particles: Particle, node: Node, left: jax.Array) -> jax.Array:
+def _own_sums(task: Task, particles: Particle, node: Node, left: ArrayLike) -> jax.Array:
     """`[2, 2, A]` a node's sums, before any child takes mass from it."""
 
     def add(i: jax.Array, total: jax.Array) -> jax.Array:
@@ -224,7 +224,7 @@ def _step(
         state = model.sample_successor(before.state, action, move)
         seen = model.sample_observation(action, state, see)
         after, key = before._replace(state=state), jnp.int64(0)
-        if before.trajectory is not None:
+        if before.trajectory is not None and before.probability is not None:
             chance = step_probability(model, before.state, action, seen, state)
             after = after._replace(probability=chance * before.probability)
             key = jnp.int64(seen) * len(fixed.seeds) + before.trajectory
@@ -318,7 +318,9 @@ def _gather(
         )
 
     own = None if leaves.nodes.bounds is None else jnp.zeros((2, 2, task.model.num_actions))
-    start = _Gathered(leader, leaves.particles, leaves.num_particles, jnp.zeros(2), own, jnp.zeros(2))
+    start = _Gathered(
+        leader, leaves.particles, leaves.num_particles, jnp.zeros(2), own, jnp.zeros(2)
+    )
     return jax.lax.while_loop(lambda got: got.source < size, take, start)
 
 

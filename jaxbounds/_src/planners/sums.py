@@ -72,19 +72,20 @@ def make_charges(model: Model, horizon: int, tails: str | Tails) -> tuple[Charge
 
 def unit_sums(charges: Charges, steps_left: ArrayLike, state: ArrayLike) -> jax.Array:
     """`[2, 2, A]` the sums of a unit of mass in one state."""
-    rows = [table[steps_left, state] for table in _tables(charges)]
+    rows = [jnp.asarray(table)[steps_left, state] for table in _tables(charges)]
     return jnp.stack(rows).reshape(2, 2, -1)
 
 
 def unit_tail(charges: Charges, steps_left: ArrayLike, state: ArrayLike) -> jax.Array:
     """`[2]` what a parent charged for that unit while no child held it."""
-    tails = charges.tails
-    return jnp.stack([tails.upper_v[steps_left, state], tails.lower_v[steps_left, state]])
+    tables = (charges.tails.upper_v, charges.tails.lower_v)
+    return jnp.stack([jnp.asarray(table)[steps_left, state] for table in tables])
 
 
 def root_sums(charges: Charges, steps_left: ArrayLike, belief: jax.Array) -> jax.Array:
     """`[2, 2, A]` the root's sums. It holds the whole belief, sampled or not."""
-    return jnp.stack([belief @ table[steps_left] for table in _tables(charges)]).reshape(2, 2, -1)
+    rows = [belief @ jnp.asarray(table)[steps_left] for table in _tables(charges)]
+    return jnp.stack(rows).reshape(2, 2, -1)
 
 
 def _tables(charges: Charges) -> tuple[Array, ...]:
@@ -102,7 +103,9 @@ def node_bounds(sums: jax.Array) -> jax.Array:
     return decide(action_bounds(sums))
 
 
-def pass_up(sums: jax.Array, action: ArrayLike, change: jax.Array, discount: ArrayLike) -> jax.Array:
+def pass_up(
+    sums: jax.Array, action: ArrayLike, change: jax.Array, discount: ArrayLike
+) -> jax.Array:
     """A node's `[2, 2, A]` sums after the `[2]` bounds of one action's children have changed.
 
     This is the incremental update: it costs `O(A)` however many children there are.

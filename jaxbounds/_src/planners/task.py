@@ -1,5 +1,6 @@
 """What every sampling planner is given, and what each hands back."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -70,8 +71,8 @@ class Root(NamedTuple):
     slack: jax.Array
 
 
-class Search(Protocol):
-    """A rule to explore and a rule to decide, for one belief. It is hashable and static.
+class Search(Hashable, Protocol):
+    """A rule to explore and a rule to decide, for one belief. It is static under `jit`.
 
     Its state is a record with a field `root`.
     """

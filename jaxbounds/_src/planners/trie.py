@@ -47,12 +47,13 @@ class Entry(NamedTuple):
 
 def empty_trie(depth: int, capacity: int, sequences: int) -> Trie:
     """A trie of `capacity` ids, for about `sequences` insertions."""
-    width = _SLOTS_PER_ENTRY * min(sequences, capacity) + _PROBES
+    # However long the sequences are, the slots take memory in proportion to the capacity.
+    width = _SLOTS_PER_ENTRY * min(sequences, capacity, 1 + 4 * capacity // depth) + _PROBES
     slots = jnp.full((depth, width), ROOT, jnp.int32)
     return Trie(slots, jnp.full(capacity + 1, -1, jnp.int64), jnp.int64(ROOT + 1))
 
 
-def find(trie: Trie, depth: ArrayLike, key: jax.Array, next_id: ArrayLike) -> Entry:
+def find(trie: Trie, depth: ArrayLike, key: jax.Array, next_id: jax.Array) -> Entry:
     """The entry of a key from 0 up. A new one gets `next_id`, or `LOST` if there is no room."""
     hashed = (stream(0, key) >> 32).astype(jnp.int64)
     first = (hashed * (trie.slots.shape[1] - _PROBES)) >> 32
@@ -85,7 +86,9 @@ def insert(trie: Trie, entries: Entry, count: ArrayLike) -> Trie:
         new = is_new(trie, entry.id)
         # No key ever looks in the empty sequence's row of slots, so it takes what is not new.
         where = (jnp.where(new, depth, 0), entry.slot)
-        slots = jax.lax.dynamic_update_slice(grown.slots, jnp.full((1, 1), entry.id, jnp.int32), where)
+        slots = jax.lax.dynamic_update_slice(
+            grown.slots, jnp.full((1, 1), entry.id, jnp.int32), where
+        )
         keys = write_row(grown.keys, jnp.where(new, entry.id, LOST), entry.key)
         return Trie(slots, keys, grown.size + new)
 

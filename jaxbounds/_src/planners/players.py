@@ -1,0 +1,104 @@
+"""Who acts in a batch of simulated episodes: a planner with beliefs, or a finished policy."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxbounds._src.base.arrays import Array, pad
+from jaxbounds._src.base.clock import Stopwatch
+from jaxbounds._src.models.digest import model_digest
+from jaxbounds._src.models.model import Model, bare
+from jaxbounds._src.planners.belief import belief_step, condition, impossible
+from jaxbounds._src.planners.deciders import Decider
+from jaxbounds._src.search.policy import Policy
+
+_POLICY_BATCH = 4096
+
+
+class Move(NamedTuple):
+    """`[B]` actions, and what is known of each; see `Simulation`."""
+
+    actions: Array
+    lower: Array
+    upper: Array
+    regret: Array
+    iterations: Array
+
+
+class PlanningPlayer:
+    """Tracks each episode's exact belief, and plans from it.
+
+    Attributes:
+        batch: the most episodes that it plays at a time.
+        seconds: spent deciding, without compilation.
+    """
+
+    def __init__(self, model: Model, start: np.ndarray, decider: Decider) -> None:
+        self.decider, self.batch, self.seconds = decider, decider.batch, 0.0
+        self._model, self._on_device = model, jax.device_put(bare(model))
+        self._start = self._beliefs = start
+
+    def begin(self, count: int, shown: np.ndarray | None) -> None:
+        """Starts `count` episodes, with the `[B]` things that they show at the start, if any."""
+        if shown is None:
+            self._beliefs = np.tile(self._start, (count, 1))
+        else:
+            self._beliefs = condition(self._model, self._start, shown)
+
+    def move(self, steps_left: int, seeds: np.ndarray) -> Move:
+        """Decides in each episode."""
+        with Stopwatch() as clock:
+            choice = self.decider.decide(self._beliefs, steps_left, seeds)
+        self.seconds += clock.work_seconds
+        return Move(choice.action, choice.lower, choice.upper, choice.regret, choice.iterations)
+
+    def observe(self, actions: np.ndarray, observations: np.ndarray) -> None:
+        """Takes in what each episode's action led to."""
+        rows = tuple(pad(field, self.batch) for field in (self._beliefs, actions, observations))
+        updated = update_beliefs(self._on_device, rows)
+        self._beliefs, possible = (np.asarray(field)[: len(actions)] for field in updated)
+        for episode in np.flatnonzero(~possible)[:1]:
+            raise impossible(self._model, actions[episode], observations[episode])
+
+
+class PolicyPlayer:
+    """Follows a policy's nodes, with the methods of `PlanningPlayer`. It proves nothing new."""
+
+    def __init__(self, model: Model, horizon: int, policy: Policy, episodes: int) -> None:
+        if policy.model_digest != model_digest(model):
+            raise ValueError("this policy is about another model, or another discount")
+        if policy.horizon is not None and horizon > policy.horizon:
+            raise ValueError(f"this policy is for {policy.horizon} steps, not {horizon}")
+        self.batch, self.seconds = min(_POLICY_BATCH, episodes), 0.0
+        self._policy, self._nodes = policy, np.zeros(0, np.int64)
+        owner = np.repeat(np.arange(len(policy.actions)), np.diff(policy.branch_start))
+        keys = owner * policy.num_observations + policy.branch_observation
+        order = np.argsort(keys, kind="stable")
+        # A last key above all others keeps every search inside the arrays.
+        self._keys = np.append(keys[order], np.iinfo(np.int64).max)
+        self._targets = np.append(policy.branch_node[order], 0)
+
+    def begin(self, count: int, shown: np.ndarray | None) -> None:
+        seen = [None] * count if shown is None else shown.tolist()
+        self._nodes = np.array([self._policy.start(observation) for observation in seen])
+
+    def move(self, steps_left: int, seeds: np.ndarray) -> Move:
+        unknown, none = np.full(len(seeds), np.inf), np.zeros(len(seeds), int)
+        return Move(self._policy.actions[self._nodes], -unknown, unknown, unknown, none)
+
+    def observe(self, actions: np.ndarray, observations: np.ndarray) -> None:
+        keys = self._nodes.astype(np.int64) * self._policy.num_observations + observations
+        found = np.searchsorted(self._keys, keys)
+        otherwise = self._policy.otherwise[self._nodes]
+        self._nodes = np.where(self._keys[found] == keys, self._targets[found], otherwise)
+
+
+@jax.jit
+def update_beliefs(model: Model, rows: tuple[ArrayLike, ...]) -> tuple[jax.Array, jax.Array]:
+    """`belief_step` for `[B]` beliefs, actions and observations.
+
+    An update lists every state's successors, so taking one at a time keeps the memory flat.
+    """
+    return jax.lax.map(lambda row: belief_step(model, *row), rows)
