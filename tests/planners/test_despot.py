@@ -99,8 +99,8 @@ def search(problem, name, price):
 def test_it_is_the_published_algorithm():
     blocks = 0
     with jax.enable_x64(True):
-        for seed in range(60):
-            problem, price = oracle.random_problem(seed, scale=1), (0.0, 0.013, 0.11)[seed % 3]
+        for seed in range(150):
+            problem, price = oracle.random_problem(seed, scale=1), 0.003 * (1.9 ** (seed % 10) - 1)
             tree, choice = search(problem, "ar-despot", price)
             reference = Reference(problem, price, 0.95)
             for _ in range(int(choice.iterations)):

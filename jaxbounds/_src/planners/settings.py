@@ -33,7 +33,7 @@ class Planner:
 
     name: str
     _: dataclasses.KW_ONLY
-    exploration: float = 0.3
+    exploration: float = 1.0
     rollouts: bool = False
     scenarios: int = 500
     regularization: float = 0.01

@@ -85,7 +85,7 @@ def insert(trie: Trie, entries: Entry, count: ArrayLike) -> Trie:
         entry = read_row(entries, depth)
         new = is_new(trie, entry.id)
         # No key ever looks in the empty sequence's row of slots, so it takes what is not new.
-        where = (jnp.where(new, depth, 0), entry.slot)
+        where = (jnp.int64(new * depth), entry.slot)
         slots = jax.lax.dynamic_update_slice(
             grown.slots, jnp.full((1, 1), entry.id, jnp.int32), where
         )
