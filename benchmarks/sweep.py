@@ -112,7 +112,8 @@ def numpy_cell(dense: Dense, name: str, k: int, m: int) -> tuple[float, float]:
 
 def numpy_loop(dense: Dense, name: str) -> np.ndarray:
     """`[states, observations, 2]` bounds."""
-    return np.array([[numpy_cell(dense, name, k, m) for m in OBSERVATIONS] for k in STATES])
+    rows, columns = STATES.tolist(), OBSERVATIONS.tolist()
+    return np.array([[numpy_cell(dense, name, k, m) for m in columns] for k in rows])
 
 
 def median_seconds(*functions: Callable[[], Any]) -> list[float]:
@@ -152,9 +153,7 @@ def main() -> None:
     if not (corpus := os.environ.get("JAXBOUNDS_CORPUS")):
         sys.exit("set JAXBOUNDS_CORPUS to a folder that holds Hallway.pomdp")
     model = jb.load(Path(corpus) / "Hallway.pomdp")
-    print(
-        "| tails | nodes | NumPy loop, ms | sweep, ms | times faster | compile, s | whole call, ms |"
-    )
+    print("| tails | nodes | NumPy loop, ms | sweep, ms | times faster | compile, s | call, ms |")
     print("| --- | --- | --- | --- | --- | --- | --- |")
     with jax.enable_x64(True):
         for name in ("informed", "uniform"):

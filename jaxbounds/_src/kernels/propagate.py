@@ -35,16 +35,18 @@ class Edges(NamedTuple):
 class Step(Protocol):
     """One depth's transitions and observations, as linear maps."""
 
+    edges: Edges
+
     def expect(self, values: jax.Array) -> jax.Array:
         """`[N, K, B, F]` sums `Σ_x' T(x' | x, a) f(x')` of `[S, F]` values."""
 
-    def expect_seen(self, values: jax.Array) -> jax.Array:
+    def expect_seen(self, values: Array) -> jax.Array:
         """`[N, K, B, M, F]` sums `Σ_x' T(x' | x, a) O(z | a, x') f(x')` of `[S, F]` values."""
 
     def best_seen(self, values: jax.Array) -> jax.Array:
         """`[N, K, B, M]` the largest of `expect_seen`."""
 
-    def push(self, weights: jax.Array, children: jax.Array) -> jax.Array:
+    def push(self, weights: jax.Array, children: Array) -> jax.Array:
         """What `[N, K]` weights send to the `[N, B, M, J]` states that the children keep.
 
         A repeated id gets its weight once, and an id that the model lacks gets none.
@@ -107,20 +109,20 @@ class _MatrixStep:
     def __init__(self, transition: jax.Array, emission: jax.Array, edges: Edges) -> None:
         self._transition = transition  # [S, A, S]
         self._emission = emission  # [A, S, Z]
-        self._edges = edges
+        self.edges = edges
 
     def expect(self, values: jax.Array) -> jax.Array:
-        states, actions, _ = self._edges
+        states, actions, _ = self.edges
         return (self._transition @ values)[states[:, :, None], actions[:, None]]
 
-    def expect_seen(self, values: jax.Array) -> jax.Array:
+    def expect_seen(self, values: Array) -> jax.Array:
         return self._look_up(self._seen(values))
 
     def best_seen(self, values: jax.Array) -> jax.Array:
         return self._look_up(jnp.max(self._seen(values), axis=-1))
 
-    def push(self, weights: jax.Array, children: jax.Array) -> jax.Array:
-        states, actions, observations = self._edges
+    def push(self, weights: jax.Array, children: Array) -> jax.Array:
+        states, actions, observations = self.edges
         num_states = len(self._transition)
         nodes = jnp.arange(len(states))[:, None]
         full = jnp.zeros((len(states), num_states)).at[nodes, states].add(weights)
@@ -130,12 +132,12 @@ class _MatrixStep:
         likelihood = jnp.where(distinct(children, num_states), likelihood, 0.0)
         return likelihood * predicted[nodes[..., None, None], actions, ids]
 
-    def _seen(self, values: jax.Array) -> jax.Array:
+    def _seen(self, values: Array) -> jax.Array:
         seen = self._emission[..., None] * values[:, None]
         return jnp.einsum("sat,atzf->sazf", self._transition, seen)
 
     def _look_up(self, table: jax.Array) -> jax.Array:
-        states, actions, observations = self._edges
+        states, actions, observations = self.edges
         _, num_actions, num_observations = table.shape[:3]
         branch = actions[..., None] * num_observations + observations
         row = states[:, :, None, None] * (num_actions * num_observations) + branch[:, None]
@@ -158,18 +160,18 @@ class _ListedStep:
             observations[:, None, ..., None],
         )
         self._joint = self._probability[..., None, :] * likelihood  # [N, K, B, M, W]
-        self._num_states = model.num_states
+        self._num_states, self.edges = model.num_states, edges
 
     def expect(self, values: jax.Array) -> jax.Array:
         return jnp.einsum("nkbw,nkbwf->nkbf", self._probability, values[self._next])
 
-    def expect_seen(self, values: jax.Array) -> jax.Array:
+    def expect_seen(self, values: Array) -> jax.Array:
         return jnp.einsum("nkbmw,nkbwf->nkbmf", self._joint, values[self._next])
 
     def best_seen(self, values: jax.Array) -> jax.Array:
         return jnp.max(self.expect_seen(values), axis=-1)
 
-    def push(self, weights: jax.Array, children: jax.Array) -> jax.Array:
+    def push(self, weights: jax.Array, children: Array) -> jax.Array:
         nodes, actions, observations, _ = children.shape
         wanted = jnp.moveaxis(self._next, 1, 2).reshape(nodes, actions, 1, -1)
         slots = locate(children, wanted, self._num_states)

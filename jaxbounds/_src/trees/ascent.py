@@ -1,8 +1,7 @@
 """The pass back up a tree, and the bounds at its root."""
 
 import functools
-import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +13,10 @@ from jaxbounds._src.kernels.tails import TailValues
 from jaxbounds._src.models import listing
 from jaxbounds._src.models.model import Model
 from jaxbounds._src.trees.bounds import Bounds, Nodes
-from jaxbounds._src.trees.descent import Charges, Layer, Rootless, descend, ends_exactly
+from jaxbounds._src.trees.descent import Fallbacks, Layer, Rootless, descend, ends_exactly
 from jaxbounds._src.trees.tree import Tree
 
-_WIDE, _SHORT = 2048, 8
+_WIDE, _SHORT = 4096, 8
 
 
 class _Values(NamedTuple):
@@ -102,8 +101,8 @@ def _ascend(model: Model, tree: Tree, layers: list[Layer], name: str) -> list[_V
     policy = tree.actions or (None,) * tree.horizon
     values = [_last_step(layers[-1], policy[-1], name)]
     for depth in reversed(range(tree.horizon - 1)):
-        mask, below = tree.observation_masks[depth], layers[depth + 1].arriving
-        values.append(_back_up(model, layers[depth], policy[depth], mask, below, values[-1]))
+        mask = tree.observation_masks[depth]
+        values.append(_back_up(model, layers[depth], policy[depth], mask, values[-1]))
     return values[::-1]
 
 
@@ -119,10 +118,10 @@ def _last_step(layer: Layer, policy: Array | None, name: str) -> _Values:
 
 
 def _back_up(
-    model: Model, layer: Layer, policy: Array | None, mask: Array, arriving: Charges, below: _Values
+    model: Model, layer: Layer, policy: Array | None, mask: Array, below: _Values
 ) -> _Values:
     assert layer.branching is not None
-    upper, upper_share, takeover, valid = layer.branching
+    valid = layer.branching.valid
     kept = valid & mask
     if policy is not None and kept.shape[1] < model.num_actions:
         kept &= _one_hot(policy, model.num_actions)[..., None]
@@ -131,10 +130,15 @@ def _back_up(
         """`[N, A]` from `[N, A]` base values and one value for each child."""
         return backup(base, _kept_branches(kept, children.reshape(valid.shape)), model.discount)
 
-    base_upper = back_up(upper, -upper_share)
-    # Below, all dropped observations count as one, after which the best fallback takes over.
-    fallbacks = zip(jnp.unstack(takeover, axis=-1), -arriving.takeover.T, strict=True)
-    base_lower = functools.reduce(jnp.maximum, itertools.starmap(back_up, fallbacks))
+    def best(better: Any, fallbacks: Fallbacks) -> jax.Array:
+        whole, shares = fallbacks
+        if not _write_out(shares):
+            return better.reduce(jax.vmap(back_up, -1, -1)(whole, -shares), axis=-1)
+        each = (back_up(whole[..., f], -shares[:, f]) for f in range(shares.shape[1]))
+        return functools.reduce(better, each)
+
+    base_lower = best(jnp.maximum, layer.branching.lower)
+    base_upper = best(jnp.minimum, layer.branching.upper)
     lower, upper = _add_dropped_states(
         layer,
         back_up(base_lower, decide(below.lower, below.policy)),
@@ -193,12 +197,19 @@ def _describe_nodes(tree: Tree, layers: list[Layer], values: list[_Values]) -> t
     return tuple(depths)
 
 
+def _write_out(values: jax.Array) -> bool:
+    """Whether to reduce the last axis term by term.
+
+    Written out, a short reduction fuses with its neighbours and runs several times faster on a
+    CPU. It compiles more slowly, so it pays only at a wide depth.
+    """
+    return values.size >= _WIDE and values.shape[-1] <= _SHORT
+
+
 def _kept_branches(kept: jax.Array, values: jax.Array) -> jax.Array:
     """`[N, A, M or 1]` terms that add up to the `[N, B, M]` values of the kept branches."""
-    if values.size < _WIDE or values.shape[-1] > _SHORT:
+    if not _write_out(values):
         return kept * values
-    # Written out, a short sum fuses with its neighbours and runs several times faster on a CPU.
-    # It compiles more slowly, so it pays only at a wide depth.
     terms = [kept[..., m : m + 1] * values[..., m : m + 1] for m in range(values.shape[-1])]
     return functools.reduce(jnp.add, terms)
 

@@ -4,6 +4,7 @@ Observation masks are not read here, so a sweep does this once for all its obser
 A branch that is not valid gets weights too, which the pass back up ignores.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,11 +14,11 @@ import numpy as np
 
 from jaxbounds._src.base.arrays import Array
 from jaxbounds._src.kernels import propagate
-from jaxbounds._src.kernels.backup import decide
+from jaxbounds._src.kernels.backup import backup, decide
 from jaxbounds._src.kernels.propagate import Edges, Step, clamp, distinct
 from jaxbounds._src.kernels.tails import TailValues
 from jaxbounds._src.models import listing
-from jaxbounds._src.models.model import NO_OBSERVATION, Model
+from jaxbounds._src.models.model import NO_OBSERVATION, Model, lists_all_observations
 from jaxbounds._src.trees.tree import Tree
 
 
@@ -51,19 +52,23 @@ class Rootless(NamedTuple):
     takeover: jax.Array
 
 
-class Branching(NamedTuple):
-    """What a depth's kept mass is worth with no children, and each branch's share in that.
+class Fallbacks(NamedTuple):
+    """`F` ways to charge the observations that a depth drops. Each is valid, so the best is.
 
     Attributes:
-        upper: `[N, A]` the upper tail of the kept mass.
-        upper_share: `[N, B, M]` at most what `upper` counts for the branch, one step later.
-        takeover: `[N, A, F]` its reward, and then the children's `Charges.takeover`.
-        valid: `[N, B, M]` whether the branch is an observation that exists and is not a repeat.
+        whole: `[N, A, F]` what the kept mass is worth if all are dropped.
+        shares: `[N * B * M, F]` how much of that, a step later, keeping a branch takes back.
     """
 
-    upper: jax.Array
-    upper_share: jax.Array
-    takeover: jax.Array
+    whole: jax.Array
+    shares: jax.Array
+
+
+class Branching(NamedTuple):
+    """A depth's fallbacks, and its `[N, B, M]` branches that exist and are not repeats."""
+
+    lower: Fallbacks
+    upper: Fallbacks
     valid: jax.Array
 
 
@@ -99,19 +104,25 @@ def descend(
     steps = propagate.make_steps(model, [_edges(model, tree, d) for d in range(horizon - 1)])
     weights, arriving, rootless = _enter(model, tree, belief, charges[0])
     layers = []
-    for depth, charge in enumerate(charges):
-        states = clamp(tree.states[depth], model.num_states)
-        weights = jnp.where(tree.state_masks[depth], weights, 0.0)
-        layer = _weigh(states, weights, arriving, reward, charge)
-        if depth < horizon - 1:
-            step, later, children = steps[depth], charges[depth + 1], tree.states[depth + 1]
-            valid = distinct(tree.observations[depth], model.num_observations)
-            upper, takeover = _without_children(model, step, states, layer, here[depth], later)
-            share, arriving = _arrive(step, weights, name, here[depth + 1], later)
-            layer = layer._replace(branching=Branching(upper, share, takeover, valid))
-            weights = step.push(weights, children.reshape(*valid.shape, -1)).reshape(children.shape)
-        layers.append(layer)
-    return layers, rootless
+    for depth, step in enumerate(steps):
+        tail, later, children = here[depth], charges[depth + 1], tree.states[depth + 1]
+        layer, (lower_q, upper_q) = _weigh(
+            tree, depth, weights, arriving, reward, charges[depth], tail.lower_q, tail.upper_q
+        )
+        valid = distinct(tree.observations[depth], model.num_observations)
+        arrive = functools.partial(_arrive, step, layer.weights)
+        # Few callers read the mass or the upper V, and apart from the rest they are then skipped.
+        arriving = Charges._make([*_together(arrive, *later[:3]), arrive(later.mass)])
+        upper_v = arriving.upper if name == "uniform" else arrive(here[depth + 1].upper_v[:, None])
+        lower = _fallbacks(model, step, layer, later.takeover, arriving.takeover, lower_q)
+        upper = Fallbacks(upper_q[..., None], upper_v)
+        if name == "informed":
+            upper = _informed_fallbacks(model, step, layer, later, upper)
+        layers.append(layer._replace(branching=Branching(lower, upper, valid)))
+        weights = step.push(layer.weights, children.reshape(*valid.shape, -1))
+        weights = weights.reshape(children.shape)
+    last, _ = _weigh(tree, horizon - 1, weights, arriving, reward, charges[-1])
+    return [*layers, last], rootless
 
 
 def ends_exactly(name: str) -> bool:
@@ -167,43 +178,56 @@ def _enter(
 
 
 def _weigh(
-    states: jax.Array, weights: jax.Array, arriving: Charges, reward: jax.Array, charges: Charges
-) -> Layer:
-    earned, lower, upper = _together(
-        lambda values: _dot(weights, values[states]), reward, charges.lower, charges.upper
+    tree: Tree,
+    depth: int,
+    weights: jax.Array,
+    arriving: Charges,
+    reward: jax.Array,
+    charges: Charges,
+    *tables: Array,
+) -> tuple[Layer, list[jax.Array]]:
+    """Masks a depth's weights. Also returns their `[N, A]` sums over further `[S, A]` tables."""
+    states = clamp(tree.states[depth], len(reward))
+    weights = jnp.where(tree.state_masks[depth], weights, 0.0)
+    earned, lower, upper, *sums = _together(
+        lambda values: _dot(weights, values[states]), reward, charges.lower, charges.upper, *tables
     )
-    return Layer(weights, arriving, earned, arriving.lower - lower, arriving.upper - upper)
+    return Layer(weights, arriving, earned, arriving.lower - lower, arriving.upper - upper), sums
 
 
-def _without_children(
-    model: Model, step: Step, states: jax.Array, layer: Layer, tail: TailValues, later: Charges
-) -> tuple[jax.Array, jax.Array]:
-    """`Branching.upper` and `Branching.takeover`."""
-    upper, lower = _together(
-        lambda values: _dot(layer.weights, values[states]), tail.upper_q, tail.lower_q
-    )
-    if later.takeover.shape[1] == 1:
-        return upper, lower[..., None]
-    blind = _dot(layer.weights, step.expect(later.takeover))
-    return upper, layer.reward[..., None] + model.discount * blind
+def _arrive(step: Step, weights: jax.Array, values: Array) -> jax.Array:
+    """`[N * B * M, F]` sums of `[S, F]` values over the mass that arrives at each child."""
+    return _dot(weights, step.expect_seen(values)).reshape(-1, values.shape[1])
 
 
-def _arrive(
-    step: Step, weights: jax.Array, name: str, tail: TailValues, charges: Charges
-) -> tuple[jax.Array, Charges]:
-    """`Branching.upper_share`, and the sums of the children's charges."""
+def _fallbacks(
+    model: Model, step: Step, layer: Layer, tails: jax.Array, shares: jax.Array, worst: jax.Array
+) -> Fallbacks:
+    """Below, all dropped observations count as one, after which any of `[S, F]` tails holds."""
+    if tails.shape[1] == 1:
+        return Fallbacks(worst[..., None], shares)
+    return Fallbacks(_look_ahead(model, step, layer, tails), shares)
 
-    def total(values: jax.Array) -> jax.Array:
-        return _dot(weights, step.expect_seen(values))
 
-    if name == "informed":
-        # This tail chose one next action for each branch, so it counted less than V there.
-        share = _dot(weights, step.best_seen(charges.upper))
-        sums = _together(total, *charges)
-    else:
-        share, *sums = _together(total, jnp.expand_dims(tail.upper_v, 1), *charges)
-        share = share[..., 0]
-    return share, Charges(*(values.reshape(share.size, -1) for values in sums))
+def _informed_fallbacks(
+    model: Model, step: Step, layer: Layer, later: Charges, plain: Fallbacks
+) -> Fallbacks:
+    """The informed Q chose a next action for each branch, so it counted less than V for each."""
+    shares = _dot(layer.weights, step.best_seen(later.upper)).reshape(-1, 1)
+    if lists_all_observations(model):
+        return Fallbacks(plain.whole, shares)
+    # For unlisted observations it did count V, which these shares do not take back in full. That
+    # would leave a gap with everything kept, so charging all dropped ones at V is offered too.
+    at_v = _look_ahead(model, step, layer, decide(later.upper)[:, None])
+    expanded = jnp.any(step.edges.actions[..., None] == jnp.arange(model.num_actions), axis=1)
+    at_v = jnp.where(expanded[..., None], at_v, plain.whole)
+    return Fallbacks(jnp.dstack([plain.whole, at_v]), jnp.hstack([shares, plain.shares]))
+
+
+def _look_ahead(model: Model, step: Step, layer: Layer, tails: jax.Array) -> jax.Array:
+    """`[N, A, F]` the kept mass's reward and then its `[S, F]` tails, for the expanded actions."""
+    later = _dot(layer.weights, step.expect(tails))
+    return backup(layer.reward[..., None], later[..., None], model.discount)
 
 
 def _together(linear: Callable[[jax.Array], jax.Array], *tables: Array) -> list[jax.Array]:

@@ -95,9 +95,10 @@ def risk(
 
 
 def _check_bad_states(model: Model, bad_states: Any) -> np.ndarray:
-    if isinstance(bad_states, str) or not isinstance(bad_states, Iterable):
+    listed = np.asarray(bad_states).tolist() if isinstance(bad_states, Array) else bad_states
+    if isinstance(listed, str) or not isinstance(listed, Iterable):
         raise ValueError(f"bad_states must list states or be an array of booleans: {bad_states!r}")
-    listed = np.asarray(bad_states).tolist() if isinstance(bad_states, Array) else list(bad_states)
+    listed = list(listed)
     if listed and all(isinstance(state, bool | np.bool_) for state in listed):
         if len(listed) != model.num_states:
             raise ValueError(f"bad_states needs {model.num_states} booleans, not {len(listed)}")

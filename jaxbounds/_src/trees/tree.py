@@ -138,17 +138,17 @@ def check_tree(model: Model, tree: object) -> Tree:
         raise ValueError(f"tree must come from simplify, not {type(tree).__name__}")
     if any(jnp.ndim(ids) != 2 for ids in tree.states) or jnp.ndim(tree.roots) != 1:
         raise ValueError("evaluate takes one tree; use jax.vmap for a stack of them")
+    if len(tree.observations) != tree.horizon - 1:
+        raise ValueError("a tree must have one depth fewer of observations than of states")
     nodes = [len(tree.roots), *(ids.size for ids in tree.observations)]
-    states = [(n, ids.shape[1]) for n, ids in zip(nodes, tree.states, strict=False)]
+    states = [(n, ids.shape[1]) for n, ids in zip(nodes, tree.states, strict=True)]
     branches = model.num_actions
     if tree.actions is not None:
         _check_arrays("actions", tree.actions, [(n,) for n in nodes], "iu")
         _check_actions(model, tree.actions)
         branches = 1 if all(ids.shape[1:2] == (1,) for ids in tree.observations) else branches
     edges = [(n, branches, ids.shape[-1]) for n, ids in zip(nodes, tree.observations, strict=False)]
-    _check_arrays("observations", tree.observations, edges[: tree.horizon - 1], "iu")
-    if len(nodes) != tree.horizon:
-        raise ValueError("a tree must have one depth fewer of observations than of states")
+    _check_arrays("observations", tree.observations, edges, "iu")
     _check_arrays("states", tree.states, states, "iu")
     _check_arrays("state_masks", tree.state_masks, states, "b")
     _check_arrays("observation_masks", tree.observation_masks, edges, "b")

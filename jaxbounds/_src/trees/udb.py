@@ -122,8 +122,8 @@ def explore_by_udb(
     is for studying the rule on small models; `certify` is the tool for large ones.
 
     Returns:
-        An iterator over each round's tree and its `Bounds` on the optimal value. To stop early, leave it
-        once the best action is `proven`.
+        An iterator over each round's tree and its `Bounds` on the optimal value. To stop early,
+        leave it once the best action is `proven`.
     """
     tree = simplify(model, horizon=horizon, belief=belief, memory_limit=memory_limit)
     closed = tuple(np.zeros(ids.shape, bool) for ids in tree.observations)
