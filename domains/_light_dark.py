@@ -69,5 +69,5 @@ def light_dark(
         discount=discount,
         state_names=(*(f"at{x:+d}" for x in position), "terminal"),
         action_names=_ACTION_NAMES,
-        observation_names=(f"read{z:+d}" for z in values),
+        observation_names=(f"read{z}" for z in values),
     )
