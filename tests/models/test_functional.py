@@ -67,6 +67,25 @@ def test_a_second_model_of_the_same_functions_compiles_nothing(compilations):
     assert model.notes == ()
 
 
+def test_a_changed_global_is_not_hidden_by_an_earlier_compilation():
+    def reward(params, state, action):
+        return jnp.asarray(prizes)[state]
+
+    for prizes in (np.arange(4.0), np.arange(4.0) + 2**-40):
+        assert jb.check(make(reward=reward)).reward_range == (prizes[0], prizes[3])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("listed", "options"), [(3, {}), (2, SAMPLER)])
+def test_every_kind_of_bound_holds_for_functions(listed, options):
+    numbers = {"observation": PROBLEM.observation, "likely": TABLES["likely"][..., :listed]}
+    model, value = make(TABLES | numbers, **options), oracle.optimal_q(PROBLEM, 3).max()
+    grid = jb.sweep(model, horizon=3, states=[1, 4], observations=[1, 3])
+    for bounds in (jb.certify(model, horizon=3), grid):
+        assert np.all((bounds.lower <= value) & (value <= bounds.upper))
+        assert listed < 3 or np.min(bounds.gap) < 1e-6
+
+
 @pytest.mark.parametrize("options", [{}, SAMPLER])
 def test_nearly_right_rows_are_renormalised(options):
     with warnings.catch_warnings(action="error"):

@@ -17,7 +17,7 @@ def test_printed_bounds_enclose_the_true_ones_closely():
     for lower, upper in np.sort(rng.normal(size=(len(scales), 2))) * scales[:, None]:
         below, above = map(Fraction, text.format_bounds(lower, upper))
         assert below <= Fraction(lower) <= Fraction(upper) <= above
-        assert above - below <= upper - lower + 2e-6 * max(-lower, upper)
+        assert above - below <= upper - lower + 2e-5 * max(-lower, upper)
         assert 1 <= float(text.format_gap(upper - lower)) / (upper - lower) <= 1.01
 
 

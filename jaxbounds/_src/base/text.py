@@ -52,7 +52,7 @@ def _round(value: float, scale: float, rounding: str) -> str:
     exponent = decimal.Decimal(float(scale)).adjusted()
     with decimal.localcontext(decimal.Context(rounding=rounding)):
         if exponent in _FIXED_EXPONENTS:
-            return f"{decimal.Decimal(value):z.{_DIGITS - 1 - min(exponent, 0)}f}"
+            return f"{decimal.Decimal(value):z.{_DIGITS - 1 - min(exponent + 1, 0)}f}"
         return f"{decimal.Decimal(value):.{_DIGITS - 1}e}" if value else "0"
 
 

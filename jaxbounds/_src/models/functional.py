@@ -13,6 +13,7 @@ from jaxbounds._src.base.arguments import check_count
 from jaxbounds._src.base.arrays import in_float64
 from jaxbounds._src.base.errors import ModelError, ModelWarning
 from jaxbounds._src.models import validation
+from jaxbounds._src.models.adoption import adopt
 from jaxbounds._src.models.model import About, Dynamics, Model, annotate
 from jaxbounds._src.models.survey import can_list_observations, survey
 
@@ -86,37 +87,24 @@ def functional(
                 "action; give likely_observations"
             )
         likely_observations = _EveryObservation(num_observations)
+    params = jax.tree.map(_host_numbers, params)
+    functions = Dynamics(
+        successors, reward, observation_probability, likely_observations, sample_observation
+    )
     model = Model(
-        params=jax.tree.map(_host_numbers, params),
+        params=params,
         prior=prior,
         discount=validation.check_discount(discount),
         initial_observation=None,
         num_actions=num_actions,
         num_observations=num_observations,
-        _dynamics=Dynamics(
-            _OnArrays(successors),
-            _OnArrays(reward),
-            _OnArrays(observation_probability),
-            _OnArrays(likely_observations),
-            None if sample_observation is None else _OnArrays(sample_observation),
-        ),
+        _dynamics=adopt(functions, params),
         _about=About(states, actions, observations, tuple(notes), _check_range(reward_range)),
     )
-    _check_signatures(model)
     return _renormalise(model)
 
 
-# The wrappers compare by value, so that equal functions give equal compilation keys.
-
-
-@dataclasses.dataclass(frozen=True)
-class _OnArrays:
-    """Hands a function JAX arrays only: a NumPy leaf cannot be indexed with a traced id."""
-
-    function: Callable[..., Any]
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*jax.tree.map(jnp.asarray, arguments))
+# These wrappers compare by value, so that equal functions give equal compilation keys.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -206,46 +194,3 @@ def _host_numbers(leaf: Any) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise ModelError(f"params must hold real numbers only, not {type(leaf).__name__}")
     return array.astype(float, copy=False) if array.dtype.kind == "f" else array
-
-
-def _check_signatures(model: Model) -> None:
-    """Traces each function once, to name the one that fails or returns the wrong shape."""
-    id_, noise = jax.ShapeDtypeStruct((), np.int32), jax.ShapeDtypeStruct((), float)
-    # For each result: how many axes it has, and the kinds of number that it may hold.
-    ids, weights, number = (1, "iu"), (1, "biuf"), (0, "biuf")
-    for name, arguments, expected, wanted in (
-        ("successors", (id_, id_), [ids, weights], "[K] integer ids and [K] probabilities"),
-        ("reward", (id_, id_), [number], "one number"),
-        ("observation_probability", (id_, id_, id_), [number], "one number"),
-        ("likely_observations", (id_, id_), [ids], "[M] integer ids"),
-        ("sample_observation", (id_, id_, noise), [(0, "iu")], "one integer id"),
-    ):
-        if (function := getattr(model._dynamics, name)) is None:
-            continue
-        results = _trace(name, function, len(expected), model.params, *arguments)
-        if len({r.shape for r in results}) != 1 or not all(
-            r.ndim == axes and r.dtype.kind in kinds and r.size
-            for r, (axes, kinds) in zip(results, expected, strict=True)
-        ):
-            found = " and ".join(f"{r.dtype}{list(r.shape)}" for r in results)
-            raise ModelError(f"{name} must return {wanted}, not {found}")
-
-
-def _trace(name: str, function: Callable[..., Any], count: int, *arguments: Any) -> list[Any]:
-    """The shapes of a function's `count` results."""
-
-    def results(*values: Any) -> list[jax.Array]:
-        returned = function(*values)
-        if count > 1 and not (isinstance(returned, tuple | list) and len(returned) == count):
-            raise TypeError(f"it must return a tuple of {count} arrays")
-        return [jnp.asarray(part) for part in (returned if count > 1 else [returned])]
-
-    try:
-        hash(function)
-        return jax.eval_shape(results, *arguments)
-    except Exception as cause:
-        reason = str(cause).partition("\n")[0]
-        raise ModelError(
-            f"{name} must be a pure JAX function of params and scalar ids, but it raised "
-            f"{type(cause).__name__}: {reason}"
-        ) from cause

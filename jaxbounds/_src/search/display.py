@@ -12,6 +12,7 @@ _REASONS = {
     "memory_limit": "allow more memory to narrow the gap",
     "interrupted": "the bounds so far hold",
 }
+_SEEN_FIRST = "the value uses what is seen before the first action; the actions below do not"
 _SUMMARY_ALIGN, _ACTIONS_ALIGN = "<<", "<>><"
 
 
@@ -31,11 +32,13 @@ def _summary(cert: Any) -> list[tuple[str, str]]:
     standing = "proven best" if cert.proven else "not proven best"
     horizon = "no horizon" if cert.horizon is None else f"horizon {cert.horizon}"
     work = cert.seconds - cert.compile_seconds
+    seen_first = [("note", _SEEN_FIRST)] if len(cert.policy.start_node) > 1 else []
     return [
         ("optimal value", text.format_interval(cert.lower, cert.upper)),
         ("gap", text.format_gap(cert.gap)),
         ("action", f"{cert.action_names[cert.action]} ({standing})"),
         ("regret", f"it loses at most {text.format_gap(cert.regret)} to any other action"),
+        *seen_first,
         ("status", f"{cert.status}: {_REASONS[cert.status]}"),
         ("problem", f"{horizon}, discount {cert.discount:.12g}, {cert.tails} tails"),
         (
