@@ -12,7 +12,13 @@ from jaxbounds import domains
 from jaxbounds.planning import PLANNERS, Agent, Planner
 
 TIGER_OPTIMUM = 2.763096
-DOMAINS = ("tiger", "baby", "light_dark", "laser_tag", "rock_sample", "navigate")
+# The benchmarks run the whole grid, at a compilation for each cell.
+PAIRS = [("laser_tag", planner) for planner in PLANNERS] + [
+    ("baby", "ar-despot"),
+    ("light_dark", "db-despot"),
+    ("rock_sample", "rb-pomcp"),
+    ("navigate", "db-pomcp"),
+]
 
 
 def tiger_run(**options):
@@ -197,9 +203,8 @@ def test_a_model_that_cannot_run_as_one_kernel_gives_the_same_result():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("planner", PLANNERS)
-@pytest.mark.parametrize("domain", DOMAINS)
-def test_every_planner_runs_on_every_domain(domain, planner):
+@pytest.mark.parametrize(("domain", "planner"), PAIRS)
+def test_the_planners_run_on_the_other_domains(domain, planner):
     run = jb.simulate(
         getattr(domains, domain)(), horizon=3, planner=planner, episodes=2, iterations=20
     )

@@ -1,6 +1,8 @@
 """Algorithm A, and the tempting forms of it that are unsound."""
 
 import itertools
+import runpy
+from pathlib import Path
 
 import numpy as np
 import oracle
@@ -171,6 +173,12 @@ def test_padding_is_not_read_and_a_batch_may_be_empty():
     bounds = bounds_of(hidden([[1, -1], [-1, 1]], [0.5, 0.5]))
     bounds.add(np.zeros((0, 2)), np.zeros((0, 1)), np.zeros((0, 1)))
     assert bounds.add([[0, 0, -1]], [[0, -1]], [[0, -1]], lengths=[1]).iterations == 1
+
+
+@pytest.mark.slow
+def test_the_example_proves_an_action(capsys):
+    runpy.run_path(Path(__file__).parents[2] / "examples/own_search.py", run_name="__main__")
+    assert "listen is proven best" in capsys.readouterr().out
 
 
 def test_a_capacity_beyond_the_memory_is_refused():

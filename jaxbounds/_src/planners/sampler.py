@@ -102,16 +102,16 @@ class Sampler:
     ) -> Choice:
         seconds, most = self._budget.seconds or 0.0, self._budget.iterations or 2**62
         with Stopwatch() as clock:
-            state, ran, more = _start(self._search, task, belief, seed), 0, 1
-            while more > 0:
+            state, ran, more = jax.block_until_ready(_start(self._search, task, belief, seed)), 0, 1
+            while True:
                 began, until = clock.work_seconds, min(ran + more, most)
                 state, choice = _resume(self._search, native, task, state, until)
-                ran, done = int(choice.iterations), bool(state.root.done)
-                rate = more / max(clock.work_seconds - began, 1e-9)
+                ran, now = int(choice.iterations), clock.work_seconds
+                if now >= seconds or ran == most or state.root.done:
+                    return choice
                 # Aiming at half of what is left forgives a rate that falls as the tree grows.
-                more = min(4 * more, int(rate * (seconds - clock.work_seconds) / 2))
-                more = 0 if done or ran == most else more
-        return choice
+                rate = more / max(now - began, 1e-9)
+                more = min(4 * more, 1 + int(rate * (seconds - now) / 2))
 
 
 def _check_memory(model: Model, capacity: int) -> None:
