@@ -20,8 +20,8 @@ from jaxbounds._src.models.model import Model
 _MOST_TABLE_ENTRIES = 2**24
 _MATRIX_ADVANTAGE = 16
 """Matrix products win while a full row is at most this many times as long as a listed one."""
-_MOST_COMPARED = 128
-"""Up to this many ids, comparing with each one is faster than XLA's sort."""
+_MOST_COMPARED = 32
+"""Up to this many ids, XLA compares with each one without storing the comparisons."""
 
 
 class Edges(NamedTuple):

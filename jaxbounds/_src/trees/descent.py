@@ -111,7 +111,7 @@ def descend(
         )
         valid = distinct(tree.observations[depth], model.num_observations)
         arrive = functools.partial(_arrive, step, layer.weights)
-        # Few callers read the mass or the upper V, and apart from the rest they are then skipped.
+        # The mass and the upper V are weighed apart, so that XLA skips them where none reads them.
         arriving = Charges._make([*_together(arrive, *later[:3]), arrive(later.mass)])
         upper_v = arriving.upper if name == "uniform" else arrive(here[depth + 1].upper_v[:, None])
         lower = _fallbacks(model, step, layer, later.takeover, arriving.takeover, lower_q)
