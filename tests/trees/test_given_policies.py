@@ -179,7 +179,7 @@ def risk_tails(name, problem):
     return jb.Tails(upper=upper + 1e-12 * upper, lower=np.zeros_like(upper))
 
 
-@pytest.mark.parametrize("name", slow_but("uniform", "informed"))
+@pytest.mark.parametrize("name", slow_but("informed"))
 def test_risk_is_bounded_and_exact_with_everything_kept(name):
     for seed, problem, policy in cases(30):
         bad = [[0], [3], [1, 2], [], [0, 1, 2, 3]][seed % 5]
@@ -199,3 +199,12 @@ def test_risk_takes_names_and_masks_and_ignores_the_discount():
     truth = brute.policy_risk(problem, lambda _: 1, [3], H)
     for bad in (["pit"], {3}, np.arange(4) == 3, np.array([3, 3])):
         assert jb.risk(model, [1] * H, bad, horizon=H).upper == pytest.approx(truth)
+
+
+@pytest.mark.slow
+def test_a_certificates_policy_can_be_given():
+    problem = oracle.random_problem(0, scale=1)
+    model = problem.model()
+    tree = jb.simplify(model, horizon=H, policy=jb.certify(model, horizon=H).policy)
+    best = oracle.optimal_q(problem, H).max()
+    assert jb.evaluate(model, tree).lower == pytest.approx(best, abs=2e-6)

@@ -1,9 +1,10 @@
 """What a user may choose for a tree: sizes, subsets, a seed and a policy, each checked."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import jax
 import numpy as np
@@ -12,7 +13,21 @@ from jaxbounds._src.base.arguments import check_count
 from jaxbounds._src.models.model import Model
 from jaxbounds._src.trees.tree import NOTHING, History, by_depth
 
-GivenPolicy: TypeAlias = Sequence[int | str] | np.ndarray | Callable[[History], int | str]
+
+@runtime_checkable
+class Controller(Protocol):
+    """A policy that is run step by step, as a certificate's is."""
+
+    def start(self, observation: int | None = None) -> int: ...
+
+    def action(self, node: int) -> int: ...
+
+    def next(self, node: int, observation: int) -> int: ...
+
+
+GivenPolicy: TypeAlias = (
+    Sequence[int | str] | np.ndarray | Callable[[History], int | str] | Controller
+)
 Subsets: TypeAlias = Sequence[Iterable[int] | None] | Callable[..., Iterable[int]]
 
 _DEEPEST = 1000
@@ -110,14 +125,23 @@ def make_policy(
 
     if policy is None:
         return None
-    if callable(policy):
-        return lambda history: action_id(policy(history), f"after {history} the policy returns")
+    function = functools.partial(_replay, policy) if isinstance(policy, Controller) else policy
+    if callable(function):
+        return lambda history: action_id(function(history), f"after {history} the policy returns")
     if isinstance(policy, str) or not isinstance(policy, Iterable):
         raise ValueError(f"policy must be a list of actions or a function, not {policy!r}")
     actions = [action_id(action, "the policy holds") for action in policy]
     if len(actions) != horizon:
         raise ValueError(f"the policy must have {horizon} actions, one a step, not {len(actions)}")
     return actions
+
+
+def _replay(controller: Controller, history: History) -> int:
+    first = [seen for action, seen in history if action is None]
+    node = controller.start(*first)
+    for _, seen in history[len(first) :]:
+        node = controller.next(node, seen)
+    return controller.action(node)
 
 
 def make_rng(key: Any) -> np.random.Generator | None:

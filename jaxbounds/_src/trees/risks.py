@@ -57,13 +57,13 @@ def risk(
 
     Args:
         model: the POMDP.
-        policy: `H` actions, or a function from a history to an action, as for `simplify`.
+        policy: `H` actions, a function of the history or a certificate's policy, as for `simplify`.
         bad_states: their ids or names, or an `[S]` array of booleans.
         horizon: `H`, the number of decisions.
         states: how many a node keeps, as for `simplify`. Bad states take no place.
         observations: how many a node keeps.
         tails: `uniform` charges dropped mass 0 and 1. `mdp` and `informed` charge the least and the
-            most that any policy risks. Your own `Tails` bound those two, and are 0 at bad states.
+            most that any policy risks. Your own `Tails` bound those two; at a bad state both are 0.
         belief: `[S]` the distribution of the first state; the prior by default.
         key: a JAX key or a seed, to sample the subsets.
         memory_limit: in bytes; by default a safe share of the machine's memory.

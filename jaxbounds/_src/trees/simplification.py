@@ -44,8 +44,8 @@ def simplify(
             size above the model's. Of more than 256 states, all means all that have any mass.
         observations: how many an action keeps: one size, or `H - 1` sizes by depth.
         belief: `[S]` the distribution of the first state, for the ranking; the prior by default.
-        policy: `H` actions, or a function from a history to an action, by id or by name. The tree
-            then bounds this policy's value, and branches only on its actions.
+        policy: `H` actions, a function from a history to an action, by id or by name, or a
+            certificate's policy. The tree then bounds its value, and branches only on its actions.
         all_actions: branch on every action despite a policy, to bound its Q at every node.
         key: a JAX key or a seed, to sample the subsets by weight, without replacement.
         state_subsets: your own subsets: `H` lists of ids, or a function of the history. A `None`
