@@ -80,7 +80,7 @@ class Effort(NamedTuple):
     cap: float
 
 
-FULL = Effort((0, 1, 2, 3), 480, 160, 3.0, (3, 4, 5, 7, 11), 1.0)
+FULL = Effort((0, 1, 2, 3), 320, 96, 3.0, (3, 4, 5, 7, 11), 1.0)
 QUICK = Effort((0, 3), 80, 0, 1.0, (3, 5), 0.2)
 
 
@@ -109,7 +109,7 @@ class Column:
             for name in table.paper
             if name not in BASELINE
         }
-        self.runs = {}
+        self.runs: dict[tuple[str, str], Simulation] = {}
         for name, tails in itertools.product(table.paper, TAILS):
             planner = dataclasses.replace(self.tuned[BASELINE.get(name, name)], name=name)
             if name == "pomcp" and tails != TAILS[0]:  # It reads no tail.
@@ -123,9 +123,14 @@ class Column:
         self.optimum = f"[{lower / 1000:.3f}, {upper / 1000:.3f}]"
 
     def _run(self, planner: Planner, episodes: int, tails: str, seed: int) -> Simulation:
-        budget = {"episodes": episodes, "iterations": ITERATIONS, "seed": seed}
         return jb.simulate(
-            self._model, horizon=self._horizon, planner=planner, tails=tails, **budget
+            self._model,
+            horizon=self._horizon,
+            planner=planner,
+            episodes=episodes,
+            iterations=ITERATIONS,
+            tails=tails,
+            seed=seed,
         )
 
     def _tune(self, name: str, episodes: int) -> Planner:

@@ -1,9 +1,10 @@
 """The planners' speed beside pomdp_py's POUCT, and how it scales with the iterations.
 
-    python benchmarks/planners.py
+    python benchmarks/planners.py [--grid]
 
 Every figure is for one decision on Tiger at H=15 from the prior, on one core, with no early stop.
-Only simulations that ran are counted, and compilation is reported apart.
+Only simulations that ran are counted, and compilation is reported apart. `--grid` instead
+runs every planner on every domain, with default settings.
 """
 
 import statistics
@@ -15,11 +16,13 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 import psutil
 
+import jaxbounds as jb
 from jaxbounds import domains
 from jaxbounds.planning import PLANNERS, Agent, Planner
 
 HORIZON, SIMULATIONS, REPEATS = 15, 5000, 5
 TARGETS = {"pomcp": 20, "db-pomcp": 7, "rb-pomcp": 7}
+DOMAINS = ("tiger", "baby", "light_dark", "laser_tag", "rock_sample", "navigate")
 BUDGETS = (1_000, 10_000, 100_000)
 
 
@@ -92,8 +95,21 @@ def scale() -> None:
         print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
 
 
+def grid() -> None:
+    """Prints the milliseconds that a decision takes, on average over episodes of five steps."""
+    print("| domain | " + " | ".join(PLANNERS) + " |")
+    print("| --- |" + " ---: |" * len(PLANNERS))
+    for domain in DOMAINS:
+        model = getattr(domains, domain)()
+        runs = (jb.simulate(model, horizon=5, planner=name, episodes=8) for name in PLANNERS)
+        cells = (f"{1000 * run.planning_seconds / run.actions.size:,.1f} ms" for run in runs)
+        print(f"| {domain} | " + " | ".join(cells) + " |", flush=True)
+
+
 if __name__ == "__main__":
-    if len(sys.argv) == 3:
+    if sys.argv[1:] == ["--grid"]:
+        grid()
+    elif len(sys.argv) == 3:
         measure(sys.argv[1], int(sys.argv[2]))
     else:
         compare()

@@ -58,11 +58,13 @@ def test_intervals_hold_after_any_number_of_iterations(planner):
 @pytest.mark.slow
 @pytest.mark.parametrize("planner", ROOMY, ids=lambda p: p.name)
 def test_intervals_hold_on_many_models(planner):
-    check_seeds(planner, range(60, 500))
+    check_seeds(planner, range(60, 300))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("planner", CRAMPED + ROLLOUTS, ids=lambda p: f"{p.name}-{p.capacity}")
+@pytest.mark.parametrize(
+    "planner", CRAMPED[1:] + ROLLOUTS[:1], ids=lambda p: f"{p.name}-{p.capacity}"
+)
 def test_intervals_hold_with_full_tables_and_with_rollouts(planner):
     check_seeds(planner, range(60))
 

@@ -50,7 +50,7 @@ def test_the_other_kernels_lower_for_cuda():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("planner", ["db-pomcp", "db-despot"])
+@pytest.mark.parametrize("planner", ["rb-pomcp", "ar-despot"])
 def test_several_devices_and_another_process_give_the_same_bits(planner):
     def run(devices):
         environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}

@@ -9,14 +9,13 @@ import pytest
 
 import jaxbounds as jb
 from jaxbounds import domains
-from jaxbounds.planning import PLANNERS, Agent, Planner
+from jaxbounds.planning import Agent, Planner
 
 TIGER_OPTIMUM = 2.763096
-# The benchmarks run the whole grid, at a compilation for each cell.
-PAIRS = [("laser_tag", planner) for planner in PLANNERS] + [
-    ("baby", "ar-despot"),
-    ("light_dark", "db-despot"),
-    ("rock_sample", "rb-pomcp"),
+# Each pair costs a compilation, so the whole grid is left to benchmarks/planners.py --grid.
+PAIRS = [("laser_tag", planner) for planner in ("pomcp", "rb-pomcp", "db-despot")] + [
+    ("light_dark", "ar-despot"),
+    ("rock_sample", "certified"),
     ("navigate", "db-pomcp"),
 ]
 
@@ -206,7 +205,12 @@ def test_a_model_that_cannot_run_as_one_kernel_gives_the_same_result():
 @pytest.mark.parametrize(("domain", "planner"), PAIRS)
 def test_the_planners_run_on_the_other_domains(domain, planner):
     run = jb.simulate(
-        getattr(domains, domain)(), horizon=3, planner=planner, episodes=2, iterations=20
+        getattr(domains, domain)(),
+        tails="mdp",
+        horizon=3,
+        planner=planner,
+        episodes=2,
+        iterations=20,
     )
     assert np.isfinite(run.returns).all()
     assert np.all(run.lower <= run.upper)

@@ -177,7 +177,7 @@ def test_padding_is_not_read_and_a_batch_may_be_empty():
 
 @pytest.mark.slow
 def test_the_example_proves_an_action(capsys):
-    runpy.run_path(Path(__file__).parents[2] / "examples/own_search.py", run_name="__main__")
+    runpy.run_path(str(Path(__file__).parents[2] / "examples/own_search.py"), run_name="__main__")
     assert "listen is proven best" in capsys.readouterr().out
 
 

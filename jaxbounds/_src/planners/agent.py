@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from jaxbounds._src.base.arguments import check_count
 from jaxbounds._src.base.arrays import in_float64

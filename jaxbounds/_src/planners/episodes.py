@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from jaxbounds._src.base.arguments import check_count
 from jaxbounds._src.base.arrays import Array, in_float64, pad
@@ -127,7 +127,7 @@ def _play(
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
 def step_world(
-    model: Model, state: ArrayLike, action: ArrayLike, noise: Array
+    model: Model, state: Array, action: Array, noise: Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The `[B]` rewards, next states and observations of one step in each episode."""
     after = model.sample_successor(state, action, noise[0])

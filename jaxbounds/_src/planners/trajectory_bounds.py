@@ -5,7 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from jaxbounds._src.base.arguments import check_amount, check_count
 from jaxbounds._src.base.arrays import in_float64, pad
