@@ -185,6 +185,7 @@ def test_check_finds_a_rare_impossible_draw_and_a_missing_one():
     assert "observation 2 in 0 of its draws" in jb.check(missing).faults[0]
 
 
+@pytest.mark.slow
 def test_check_sums_observations_that_are_too_many_to_list():
     def sampler(count):
         return lambda p, a, s, noise: (noise * count).astype(int)
