@@ -44,7 +44,7 @@ def apportion(claims: np.ndarray, budget: Budget) -> np.ndarray:
 
 
 def share_budget(
-    model: jb.Model, horizon: int, states: Budget, observations: Budget, generations: int = 30
+    model: jb.Model, horizon: int, states: Budget, observations: Budget, tails: str = "informed"
 ) -> tuple[Share, Share]:
     """Returns the even share, and the best one found."""
     tree = jb.simplify(model, horizon=horizon, states=states.most, observations=observations.most)
@@ -52,7 +52,7 @@ def share_budget(
     @jax.jit
     @jax.vmap
     def gaps(state_sizes: jax.Array, observation_sizes: jax.Array) -> jax.Array | np.ndarray:
-        return jb.evaluate(model, tree.keep(state_sizes, observation_sizes)).gap
+        return jb.evaluate(model, tree.keep(state_sizes, observation_sizes), tails=tails).gap
 
     def sizes(claims: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return apportion(claims[:, :horizon], states), apportion(claims[:, horizon:], observations)
@@ -67,7 +67,7 @@ def share_budget(
         [(0.01, 1)] * len(even),
         x0=even,
         popsize=4,
-        maxiter=generations,
+        maxiter=30,
         tol=0,
         seed=0,
         polish=False,

@@ -16,11 +16,10 @@ pytestmark = pytest.mark.slow
 
 def test_the_best_share_keeps_to_the_budget_and_beats_the_even_one():
     script, model = runpy.run_path(EXAMPLES / "share_a_budget.py"), domains.navigate()
-    even, best = script["share_budget"](
-        model, 4, script["Budget"](24, 16), script["Budget"](6, 3), 10
-    )
-    assert (even.states, even.observations) == ([6, 6, 6, 6], [2, 2, 2])
-    assert (sum(best.states), sum(best.observations)) == (24, 6)
+    budgets = script["Budget"](18, 16), script["Budget"](6, 5)
+    even, best = script["share_budget"](model, 3, *budgets, tails="uniform")
+    assert (even.states, even.observations) == ([6, 6, 6], [3, 3])
+    assert (sum(best.states), sum(best.observations)) == (18, 6)
     assert 0 < best.gap < 0.9 * even.gap
 
 

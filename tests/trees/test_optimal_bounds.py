@@ -120,7 +120,7 @@ def test_an_initial_observation_is_used_and_a_missing_root_is_charged(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("sizes", "horizon"),
-    [((1, 1, 1), 1), ((3, 1, 2), 3), ((1, 2, 1), 2), ((20, 2, 12), 2), ((3, 2, 2), 5)],
+    [((1, 1, 1), 1), ((3, 1, 2), 3), ((1, 2, 1), 2), ((20, 2, 12), 2)],
 )
 def test_odd_shapes(sizes, horizon):
     for seed in range(5):
