@@ -7,14 +7,12 @@ Only simulations that ran are counted, and compilation is reported apart. `--gri
 runs every planner on every domain, with default settings.
 """
 
+import resource
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
-
-import psutil
 
 import jaxbounds as jb
 from jaxbounds import domains
@@ -73,20 +71,17 @@ def compare() -> None:
 
 def measure(name: str, iterations: int) -> None:
     """Prints one cell of the scaling table. It runs in a process of its own, for the memory."""
-    decide, process = ours(name, iterations), psutil.Process()
+    decide = ours(name, iterations)
     decide()
-    ran, seconds = min((timed(decide) for _ in range(3)), key=lambda result: result[1])
-    before = peak = process.memory_info().rss
-    with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(decide)
-        while not wait([running], timeout=0.001).done:
-            peak = max(peak, process.memory_info().rss)
+    ran, seconds = min((timed(decide) for _ in range(2)), key=lambda result: result[1])
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     note = "" if ran == iterations else f" ({ran:,} ran)"
-    print(f"{1000 * seconds:,.1f} ms, {(peak - before) / 2**20:,.0f} MiB{note}")
+    print(f"{1000 * seconds:,.1f} ms, {peak / 2**20:,.0f} MiB{note}")
 
 
 def scale() -> None:
-    """Prints each planner's time, and the memory that a decision adds to its process."""
+    """Prints each planner's time, and the peak memory of its process, JAX and the compiler included."""
     print("| planner | " + " | ".join(f"{n:,} iterations" for n in BUDGETS) + " |")
     print("| --- |" + " ---: |" * len(BUDGETS))
     for name in PLANNERS[:-1]:
@@ -112,6 +107,6 @@ if __name__ == "__main__":
     elif len(sys.argv) == 3:
         measure(sys.argv[1], int(sys.argv[2]))
     else:
-        compare()
+        scale()  # First, since a child's peak memory starts from its parent's.
         print()
-        scale()
+        compare()

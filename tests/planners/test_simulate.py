@@ -9,7 +9,7 @@ import pytest
 
 import jaxbounds as jb
 from jaxbounds import domains
-from jaxbounds.planning import Agent, Planner
+from jaxbounds.planning import PLANNERS, Agent, Planner
 
 TIGER_OPTIMUM = 2.763096
 # Each pair costs a compilation, so the whole grid is left to benchmarks/planners.py --grid.
@@ -215,3 +215,12 @@ def test_the_planners_run_on_the_other_domains(domain, planner):
     assert np.isfinite(run.returns).all()
     assert np.all(run.lower <= run.upper)
     assert np.isfinite(run.upper).all() == Planner(planner).bounded
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.slow) for name in PLANNERS[:3]] + ["ar-despot"]
+)
+def test_sizes_of_one_leave_the_compiler_most_to_fold(name):
+    """One state, action, observation, step, scenario and iteration are an ordinary case."""
+    model, planner = jb.tabular([[[1.0]]], [[[1.0]]], [[2.0]]), Planner(name, scenarios=1)
+    assert jb.plan(model, horizon=1, planner=planner, iterations=1).action == 0

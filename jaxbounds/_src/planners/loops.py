@@ -27,11 +27,12 @@ def as_one_kernel(loop: Callable[[Any, _T], _T], shared: Any, state: _T) -> _T:
     """
 
     # XLA aborts on a marked call that leaves an argument unused. So every argument is returned,
-    # between barriers that keep it from being optimised away.
+    # and barriers keep it from being replaced by a constant or optimised away.
     def call(shared: Any, state: _T) -> tuple[_T, Any]:
         return jax.lax.optimization_barrier((loop(shared, state), shared))
 
-    leaves, layout = jax.tree.flatten(jax.jit(call)(shared, state))
+    arguments = jax.lax.optimization_barrier((shared, state))
+    leaves, layout = jax.tree.flatten(jax.jit(call)(*arguments))
     leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
     return jax.lax.optimization_barrier(jax.tree.unflatten(layout, leaves))[0]
 
