@@ -8,10 +8,12 @@ with default settings in place of tuned ones.
 
 import argparse
 import dataclasses
+import functools
 import itertools
 import math
 import os
 import time
+import timeit
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -20,6 +22,9 @@ import numpy as np
 
 import jaxbounds as jb
 from jaxbounds import domains
+from jaxbounds._src.base.arrays import in_float64
+from jaxbounds._src.planners.sampler import Sampler
+from jaxbounds._src.planners.settings import Budget
 from jaxbounds.planning import Agent, Decision, Planner, Simulation
 
 ITERATIONS, TAILS = 1000, ("uniform", "informed")
@@ -80,7 +85,7 @@ class Effort(NamedTuple):
     cap: float
 
 
-FULL = Effort((0, 1, 2, 3), 320, 96, 3.0, (3, 4, 5, 7, 11), 1.0)
+FULL = Effort((0, 1, 2, 3), 320, 96, 10.0, (3, 4, 5, 7, 11), 1.0)
 QUICK = Effort((0, 3), 80, 0, 1.0, (3, 5), 0.2)
 
 
@@ -119,7 +124,13 @@ class Column:
                     planner, int(share * effort.episodes), tails, SEED
                 )
         cert = jb.certify(self._model, horizon=table.horizon, time_limit=effort.certify_seconds)
-        lower, upper = math.floor(1000 * cert.lower), math.ceil(1000 * cert.upper)
+        # Every planner's first decision bounds the same value.
+        lower = math.floor(
+            1000 * max(cert.lower, *(r.lower[:, 0].max() for r in self.runs.values()))
+        )
+        upper = math.ceil(
+            1000 * min(cert.upper, *(r.upper[:, 0].min() for r in self.runs.values()))
+        )
         self.optimum = f"[{lower / 1000:.3f}, {upper / 1000:.3f}]"
 
     def _run(self, planner: Planner, episodes: int, tails: str, seed: int) -> Simulation:
@@ -216,20 +227,20 @@ def proofs(effort: Effort) -> None:
 
 
 def overhead(effort: Effort) -> None:
-    """Prints what the bounds add to an iteration, under default settings and with no early stop."""
+    """Prints what the bounds add to a first decision. With no early stop, both grow one tree."""
 
+    @in_float64
     def seconds(domain: str, name: str) -> float:
         planner, model = Planner(name, stop_when_proven=False), getattr(domains, domain)()
-        # A batch of this shape has been compiled for the tables.
-        runs = (
-            jb.simulate(model, horizon=5, planner=planner, episodes=32, iterations=ITERATIONS)
-            for _ in range(2)
-        )
-        return min(run.planning_seconds / run.simulations for run in runs)
+        # A batch of this shape has been compiled for the tables, where a single search has not.
+        sampler = Sampler(model, 5, planner, Budget(ITERATIONS, None), "informed", 32)
+        beliefs, seeds = np.tile(model.prior, (sampler.batch, 1)), np.arange(sampler.batch)
+        decide = functools.partial(sampler.decide, beliefs, 5, seeds.astype(np.uint64))
+        return min(timeit.repeat(decide, number=1, repeat=4)) / sampler.batch
 
     def cost(domain: str, name: str) -> str:
         plain, bounded = seconds(domain, BASELINE[name]), seconds(domain, name)
-        return f"{1e6 * plain:.3g} → {1e6 * bounded:.3g} ({bounded / plain:.1f}×)"
+        return f"{1000 * plain:.2f} → {1000 * bounded:.2f} ({bounded / plain:.1f}×)"
 
     chosen = [SHORT.domains[i] for i in effort.columns]
     rows = [
@@ -237,7 +248,7 @@ def overhead(effort: Effort) -> None:
         for name in ("db-pomcp", "db-despot")
     ]
     header = ["planners", *(TITLES.get(domain, domain.title()) for domain in chosen)]
-    show("Microseconds an iteration at H=5, without and with the bounds", header, rows, 1)
+    show("Milliseconds a decision at H=5, without and with the bounds", header, rows, 1)
 
 
 def main() -> None:

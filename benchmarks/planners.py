@@ -81,7 +81,7 @@ def measure(name: str, iterations: int) -> None:
 
 
 def scale() -> None:
-    """Prints each planner's time, and the peak memory of its process, JAX and the compiler included."""
+    """Prints each planner's time, and its process's peak memory, JAX and the compiler included."""
     print("| planner | " + " | ".join(f"{n:,} iterations" for n in BUDGETS) + " |")
     print("| --- |" + " ---: |" * len(BUDGETS))
     for name in PLANNERS[:-1]:

@@ -34,6 +34,7 @@ from jaxbounds._src.planners.task import (
 from jaxbounds._src.planners.trie import ROOT
 
 _MOST_PARTICLES = 2**23
+_MOST_EDGES = 2**23
 _PARTICLES_PER_LEVEL = 16
 """By default a trial may store this many scenario steps at each level, on average."""
 _CLOSED = 1e-9
@@ -165,7 +166,7 @@ def make_despot(
         raise ValueError(f"scenarios must be at most {most} for this model, not {count}")
     wanted = horizon * (2 * count * actions + _PARTICLES_PER_LEVEL * trials)
     particles = planner.capacity or min(wanted, _MOST_PARTICLES)
-    branches = min(trials * horizon, particles)
+    branches = min(trials * horizon, particles, planner.capacity or _MOST_EDGES // actions)
     nodes = min(particles, 1 + branches * actions * min(model.num_observations, count))
     search = Despot(planner.bounded, horizon, count, (particles, nodes, branches))
     return search, Tuning(float(planner.regularization), float(planner.xi), blind_q)

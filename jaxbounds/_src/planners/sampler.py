@@ -18,7 +18,7 @@ from jaxbounds._src.planners.despot import make_despot
 from jaxbounds._src.planners.ledger import node_bytes
 from jaxbounds._src.planners.loops import NativeFirst, as_one_kernel
 from jaxbounds._src.planners.pomcp import make_pomcp
-from jaxbounds._src.planners.settings import Budget, Planner
+from jaxbounds._src.planners.settings import ENDLESS, Budget, Planner
 from jaxbounds._src.planners.sums import make_charges
 from jaxbounds._src.planners.task import Choice, Search, Task
 
@@ -100,7 +100,7 @@ class Sampler:
     def _decide_in_time(
         self, task: Task, belief: np.ndarray, seed: np.ndarray, native: bool
     ) -> Choice:
-        seconds, most = self._budget.seconds or 0.0, self._budget.iterations or 2**62
+        seconds, most = self._budget.seconds or 0.0, self._budget.iterations or ENDLESS
         with Stopwatch() as clock:
             state, ran, more = jax.block_until_ready(_start(self._search, task, belief, seed)), 0, 1
             while True:

@@ -8,6 +8,9 @@ from jaxbounds._src.base.arguments import check_amount, check_choice, check_coun
 PLANNERS = ("pomcp", "db-pomcp", "rb-pomcp", "ar-despot", "db-despot", "certified")
 """The names that `planner` accepts."""
 
+ENDLESS = 2**62
+"""More iterations than could ever run, as an int64."""
+
 _BASELINES = ("pomcp", "ar-despot")
 _DEFAULT_ITERATIONS = 1000
 
@@ -81,4 +84,4 @@ def check_budget(iterations: object, time_limit: object) -> Budget:
         seconds = None
     if iterations is None:
         return Budget(_DEFAULT_ITERATIONS if seconds is None else None, seconds)
-    return Budget(check_count("iterations", iterations), seconds)
+    return Budget(min(check_count("iterations", iterations), ENDLESS), seconds)
