@@ -8,12 +8,15 @@ reaches no child. An upper tail gives the upper bound and a lower tail the lower
 not normalised: each is weighted by the mass that it speaks of.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+
+_MOST_UNROLLED = 32
 
 
 def backup(base: ArrayLike, children: ArrayLike, discount: ArrayLike) -> jax.Array:
@@ -28,7 +31,11 @@ def decide(action_values: ArrayLike, action: ArrayLike | None = None) -> jax.Arr
     is dominated on the kept mass, can break the upper bound once more states are kept.
     """
     if action is None:
-        return jnp.max(action_values, axis=-1)
+        values = jnp.asarray(action_values)
+        if values.shape[-1] > _MOST_UNROLLED:
+            return jnp.max(values, axis=-1)
+        # Written out, the maximum fuses with what feeds it; a short reduction does not.
+        return functools.reduce(jnp.maximum, [values[..., a] for a in range(values.shape[-1])])
     chosen = jnp.arange(jnp.shape(action_values)[-1]) == jnp.expand_dims(action, -1)
     return jnp.sum(jnp.where(chosen, action_values, 0.0), axis=-1)
 

@@ -5,13 +5,15 @@ import numpy as np
 from jaxbounds._src.base.arrays import pad, ranges
 from jaxbounds._src.kernels import frames as kernels
 from jaxbounds._src.search.graph import NONE, Graph
-from jaxbounds._src.search.storage import rows_per_chunk, run_chunks, runs
+from jaxbounds._src.search.storage import rows_per_chunk
 
 _LEAST_CAPACITY = 1024
 _EDGES_PER_NODE = 4
+_VECTORS_PER_LEG = 2
+MOST_SWEEPS = 64
 
 
-def lower_upper_bounds(graph: Graph, nodes: np.ndarray, sweeps: int) -> None:
+def lower_upper_bounds(graph: Graph, nodes: np.ndarray, sweeps: int, least: float = 0.0) -> None:
     """Backs up the distinct `nodes` up to `sweeps` times, holding all others as they are."""
     table, actions = graph.nodes, graph.num_actions
     local = np.full(table.size, NONE)
@@ -23,7 +25,7 @@ def lower_upper_bounds(graph: Graph, nodes: np.ndarray, sweeps: int) -> None:
     inside = target != NONE
     tail = graph.edges.tail.take(edges, 0)
     tail[~inside] = graph.edge_upper(edges[~inside])
-    links = (pair.astype(np.int32), tail, (target * inside).astype(np.int32), scale * inside)
+    links = (pair.astype(np.uint32), tail, (target * inside).astype(np.uint32), scale * inside)
     base = np.where(table.move[nodes] == NONE, np.inf, table.upper_base[nodes])
 
     capacity = _LEAST_CAPACITY
@@ -33,58 +35,100 @@ def lower_upper_bounds(graph: Graph, nodes: np.ndarray, sweeps: int) -> None:
         pad(x, capacity // _EDGES_PER_NODE) for x in (table.upper[nodes], table.tail[nodes], base)
     ]
     padded = kernels.Links(*(pad(x, capacity) for x in links))
-    upper = kernels.back_up_links(graph.discount, np.int32(sweeps), *rows, padded)
+    upper = kernels.back_up_links(graph.discount, np.int32(sweeps), np.float64(least), *rows, padded)
     table.upper[nodes] = np.asarray(upper)[: len(nodes)]
 
 
-def policy_vectors(graph: Graph, pairs: np.ndarray) -> np.ndarray:
-    """`[N, W]` the value of taking each pair's action and then its edges' policies."""
-    moves, legs = graph.moves, graph.legs
-    move = graph.nodes.move.ravel()[pairs]
-    leg, owner = ranges(moves.first_leg[move], moves.num_legs[move])
-    first = runs(owner)[0]
-    base = np.zeros((len(leg), graph.width))
-    base[first] = moves.lower_base[move]
-    followed = np.zeros((len(leg), legs.likelihood.shape[1]), np.int32)
-    used = np.arange(followed.shape[1]) < legs.slots[leg, None]
-    followed[used] = graph.edges.vector[graph.edges_of(pairs)[0]]
-    rows = (base, legs.step(leg), legs.likelihood[leg], graph.vectors.values.take(followed, 0))
-    size = rows_per_chunk(legs.source.shape[1] + legs.likelihood[0].size, most=64)
-    values = run_chunks(kernels.back_up_vectors, size, (graph.discount,), *rows)
-    return values if len(leg) == len(pairs) else np.add.reduceat(values, first)
+def improve_policies(graph: Graph, nodes: np.ndarray, least: float, sweeps: int) -> np.ndarray:
+    """Backs up the distinct `nodes` under their most promising actions; returns the new vectors.
 
-
-def record_plans(graph: Graph, pairs: np.ndarray) -> np.ndarray:
-    """Records the policies that `policy_vectors` valued. No vector may change in between."""
-    edges, _ = graph.edges_of(pairs)
-    followed = graph.vectors.plan[graph.edges.vector[edges]]
-    counts = graph.nodes.num_edges.ravel()[pairs]
-    return graph.plans.add(pairs % graph.num_actions, counts, graph.observations(edges), followed)
-
-
-def improve_policies(graph: Graph, nodes: np.ndarray, least: float) -> np.ndarray:
-    """Backs up those of the distinct `nodes` that stand to gain `least`; returns the new vectors."""
+    Nothing is done unless one of them stands to gain `least`.
+    """
     pairs = graph.pairs_of(nodes)
     estimate = np.full((len(nodes), graph.num_actions), -np.inf)
     estimate[graph.nodes.move[nodes] != NONE] = graph.pair_estimate(pairs)
     graph.nodes.estimate[nodes] = estimate
-    hopeful = estimate.max(axis=1) > graph.node_lower(nodes) + least
-    nodes, action = nodes[hopeful], estimate[hopeful].argmax(axis=1)
-    size = max(2**19 // graph.legs.likelihood[0].size, 1)
-    improved = [nodes[:0]]
-    for i in range(0, len(nodes), size):
-        graph.check_time()
-        improved.append(_replace_vectors(graph, nodes[i : i + size], action[i : i + size]))
+    promise = estimate.max(axis=1) - graph.node_lower(nodes)
+    if not (promise > least).any():
+        return nodes[:0]
+    # Over several sweeps, a node with nothing to gain yet can gain from the others.
+    chosen = promise > (least if sweeps == 1 else -np.inf)
+    pairs = nodes[chosen].astype(int) * graph.num_actions + estimate[chosen].argmax(axis=1)
+    table, improved = graph.vectors, []
+    size = rows_per_chunk(graph.legs.likelihood[0].size, 2**21, 1024)
+    for start in range(0, len(pairs), size):
+        part = pairs[start : start + size]
+        own = graph.nodes.vector[part // graph.num_actions]
+        values, value, plan = back_up_policies(graph, part, own, table.value[own], sweeps)
+        better = plan != NONE
+        own = own[better]
+        table.values[own], table.value[own], table.plan[own] = values[better], value[better], plan[better]
+        table.version[own] += 1
+        improved.append(own)
     return np.concatenate(improved)
 
 
-def _replace_vectors(graph: Graph, nodes: np.ndarray, action: np.ndarray) -> np.ndarray:
-    pairs = nodes.astype(int) * graph.num_actions + action
-    values = policy_vectors(graph, pairs)
-    value = np.einsum("nw,nw->n", values, graph.nodes.belief[nodes])
-    better = value > graph.node_lower(nodes)
-    plans = record_plans(graph, pairs[better])
-    table, own = graph.vectors, graph.nodes.vector[nodes[better]]
-    table.values[own], table.value[own], table.plan[own] = values[better], value[better], plans
-    table.version[own] += 1
-    return own
+def back_up_policies(
+    graph: Graph, pairs: np.ndarray, own: np.ndarray, value: np.ndarray, sweeps: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Values taking each pair's action and then its edges' policies, and records that as a plan.
+
+    Args:
+        graph: is left as it is, but for the plans.
+        pairs: `[N]` expanded pairs.
+        own: `[N]` the vectors that the results stand in for, from the second sweep on.
+        value: `[N]` what each must beat at its node's belief.
+        sweeps: how many backups to make.
+
+    Returns:
+        `[N, W]` vectors, their `[N]` values, and their `[N]` plans: `NONE` where `value` stood.
+    """
+    graph.check_time()
+    moves, table = graph.moves, graph.legs
+    move = graph.nodes.move.ravel()[pairs]
+    leg, node = ranges(moves.first_leg[move], moves.num_legs[move])
+    edges, edge_node = graph.edges_of(pairs)
+    followed = graph.edges.vector[edges]
+    row = np.full(graph.vectors.size, NONE)
+    row[own] = np.arange(len(own))
+    others = np.unique(followed[row[followed] == NONE])
+
+    per_leg = min(table.likelihood.shape[1], _VECTORS_PER_LEG)
+    capacity = rows_per_chunk(table.likelihood[0].size + table.source.shape[1], 2**14, 32)
+    while capacity < max(len(leg), len(others) / per_leg):
+        capacity *= 2
+    row[others] = capacity + np.arange(len(others))
+    ids = np.concatenate([pad(own, capacity), pad(others, capacity * per_leg)])
+    vector = np.zeros((capacity, table.likelihood.shape[1]), np.uint32)
+    vector[: len(leg)][np.arange(vector.shape[1]) < table.slots[leg, None]] = row[followed]
+    step = table.step(pad(leg, capacity))
+    step.probability[len(leg) :] = 0
+    legs = kernels.Legs(
+        pad(node.astype(np.uint32), capacity), step, table.likelihood[pad(leg, capacity)], vector
+    )
+    outputs = kernels.back_up_vectors(
+        graph.discount,
+        np.int32(sweeps),
+        graph.vectors.values[ids],
+        graph.nodes.belief[pad(pairs // graph.num_actions, capacity)],
+        pad(value, capacity, np.inf),
+        moves.lower_base[pad(move, capacity)],
+        legs,
+        most_sweeps=MOST_SWEEPS,
+    )
+    values, value, kept = map(np.asarray, outputs)
+    kept = kept[:sweeps, : len(pairs)]
+
+    # Each kept backup is a plan, which follows the plans that stood before its sweep.
+    made = np.where(kept, graph.plans.size - 1 + np.cumsum(kept).reshape(kept.shape), NONE)
+    latest = np.maximum.accumulate(made, axis=0)
+    standing = np.tile(graph.vectors.plan[ids], (sweeps, 1))
+    np.copyto(standing[1:, : len(pairs)], latest[:-1], where=latest[:-1] != NONE)
+    branch, index = kept[:, edge_node], np.nonzero(kept)[1]
+    graph.plans.add(
+        pairs[index] % graph.num_actions,
+        graph.nodes.num_edges.ravel()[pairs[index]],
+        np.broadcast_to(graph.observations(edges), branch.shape)[branch],
+        standing[:, row[followed]][branch],
+    )
+    return values[: len(pairs)], value[: len(pairs)], latest[-1]

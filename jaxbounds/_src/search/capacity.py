@@ -59,7 +59,11 @@ def _make_frames(problem: Problem, states: int, budget: Budget) -> Frames:
     if problem.num_states > _ONE_FRAME:
         observed = lists_all_observations(problem.model)
         if (part := find_frames(problem, observed, widest, budget.check_time)) is not None:
-            return FixedFrames(problem, part[: problem.num_states])
+            part = part[: problem.num_states]
+            sizes = np.bincount(part[part >= 0])
+            if sizes.sum() <= 2 * sizes.max(initial=0):
+                part = np.minimum(part, 0)  # One frame is hardly wider, and takes one leg a move.
+            return FixedFrames(problem, part)
     if problem.alive.sum() <= widest:
         return FixedFrames(problem, np.where(problem.alive, 0, -1))
     return HeaviestStates(problem, states)

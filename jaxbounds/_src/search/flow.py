@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxbounds._src.search.graph import IMPOSSIBLE, NONE, Graph
-from jaxbounds._src.search.tune import P
+from jaxbounds._src.base.tune import P
 
 
 class Flow(NamedTuple):
@@ -41,7 +41,7 @@ def cautious_actions(
     alive = (graph.nodes.move[nodes] != NONE) & (upper > lower)
     estimate = np.where(alive, estimate, lower)
     score = np.where(
-        alive, estimate + P.noise * rng.random(upper.shape) * (upper - estimate), -np.inf
+        alive, estimate + P.noise * rng.random((len(upper), 1)) * (1 + P.jitter * rng.random(upper.shape)) * (upper - estimate), -np.inf
     )
     return 1.0 * (alive & (np.arange(graph.num_actions) == score.argmax(axis=1)[:, None]))
 

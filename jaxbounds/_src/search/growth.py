@@ -8,7 +8,7 @@ from jaxbounds._src.search import backups, flow
 from jaxbounds._src.search.graph import IMPOSSIBLE, NONE
 from jaxbounds._src.search.manager import TreeManager
 from jaxbounds._src.search.storage import runs
-from jaxbounds._src.search.tune import P
+from jaxbounds._src.base.tune import P
 
 
 class Request(NamedTuple):
@@ -47,29 +47,31 @@ class GapGrowth:
         gaps = flow.node_gaps(graph, slice(size))
         root_gap = graph.problem.start_mass @ gaps[manager.roots]
         cost = graph.edges.size / size * graph.width
-        beam = int(max(min(P.base * 2**16 / cost, 256), P.grow * size / 4, 2))
+        beam = int(max(min(P.base * 2**16 / cost, 256), P.grow * size, 2))
         beam = max(int(beam * min(most, 1)), 1)
 
-        hot = flow.draw(rng, found.visits * gaps, int(P.hot * P.refresh * beam))
-        hot = np.union1d(hot, manager.roots)
-        stale = hot[flow.draw(rng, (found.visits * gaps)[hot], int(P.refresh * beam))]
-        edges = graph.edges_of(graph.pairs_of(stale))[0]
-        manager.relink(edges[graph.edges.mass[edges] > IMPOSSIBLE])
+        urgency = (graph.nodes.credit[:size] * (1 - P.decay) + found.visits + 1e-12) * gaps
+        urgency[manager.roots] = np.inf
+        hot = flow.draw(rng, urgency, int(P.hot * beam) + len(manager.roots))
+        edges, index, share = flow.taken_edges(graph, hot, (policy[hot] + P.other) * (graph.nodes.move[hot] != NONE))
+        weight = np.minimum(urgency[hot], root_gap)[index] * share * graph.edges.mass[edges]
+        edges = edges[flow.draw(rng, weight, int(P.refresh * beam * graph.edges.size / size))]
+        manager.relink(edges)
 
         layers = self._dive(found.edges, found.edge_visits, beam, cautious, tolerance)
         least = P.least * root_gap / graph.problem.steps
         nodes = np.unique(np.concatenate([hot, *layers]))
-        backups.lower_upper_bounds(graph, nodes, graph.problem.horizon or P.sweeps)
-        depth = graph.nodes.depth[nodes]
+        warm = np.union1d(nodes, flow.draw(rng, urgency, int(P.warm * beam)))
+        backups.lower_upper_bounds(graph, warm, graph.problem.horizon or P.sweeps, least)
         if graph.problem.horizon is None:
-            for layer in reversed(layers):
+            for layer in reversed(layers if P.layers else []):
                 manager.improve_policies(layer, least)
-            depth = np.argsort(np.argsort(depth, kind="stable")) * P.strata // len(depth)
-        order = np.argsort(depth, kind="stable")
-        strata = np.split(nodes[order], runs(depth[order])[0][1:])[::-1]
-        for _ in range(1 if graph.problem.horizon else P.passes):
-            if not sum([manager.improve_policies(stratum, least) for stratum in strata]):
-                break
+            for _ in range(P.passes):
+                manager.improve_policies(nodes, least, P.lsweeps)
+        else:
+            depth = graph.nodes.depth[nodes]
+            for level in np.unique(depth)[::-1]:
+                manager.improve_policies(nodes[depth == level], least)
         manager.back_up_roots()
         if P.log:
             print(
@@ -106,7 +108,7 @@ class GapGrowth:
     ) -> list[np.ndarray]:
         graph = self.graph
         layers: list[np.ndarray] = []
-        floor = 0.0
+        floor, least_beam = 0.0, max(int(beam * P.thin), 1)
         for _ in range(
             max(
                 P.dive,
@@ -134,6 +136,8 @@ class GapGrowth:
                 1 - P.decay
             )
             layers.append(new)
+            floor *= P.fall_c if cautious else P.fall
+            beam = max(int(beam * P.shrink), least_beam)
             if cautious:
                 self.manager.improve_policies(new, np.inf)
             edges, index, share = flow.taken_edges(graph, new, self._policy(new, cautious))

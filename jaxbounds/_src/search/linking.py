@@ -78,16 +78,15 @@ def _survey(
     for start, stop in zip(starts, [*starts[1:], len(edges)], strict=True):
         nodes, vectors, offer = shelves.offer(int(group[start]))
         shared = (graph.group_tails(group[start]), *offer)
-        size = rows_per_chunk(offer[0].size, 2**20, 128)
+        size = max(rows_per_chunk(offer[0].size, 2**22, 256), 16)
         if stop - start <= size // 2 and offer[0].size > 2**10:
-            size = max(size // 4, 1)
-        size = max(size, 8)
+            size = max(size // 8, 8)
         chunks = start_chunks(kernels.survey, size, shared, weights[start:stop])
         pending.append((nodes, vectors, chunks, stop - start))
     found = []
     for nodes, vectors, chunks, count in pending:
         values, node, vector = join_chunks(chunks, count)
-        found.append((values, nodes[node], vectors[vector]))
+        found.append((values, nodes[node.argmin(axis=1)], vectors[vector.argmax(axis=1)]))
     return tuple(map(np.concatenate, zip(*found, strict=True)))
 
 

@@ -78,9 +78,9 @@ class TreeManager:
         """Lets edges take up the nodes and policies that were found since they last looked."""
         linking.relink(self.graph, self.shelves, edges)
 
-    def improve_policies(self, nodes: np.ndarray, least: float) -> int:
+    def improve_policies(self, nodes: np.ndarray, least: float, sweeps: int = 1) -> int:
         """Backs up the lower bound at nodes that stand to gain `least`; returns how many did."""
-        improved = backups.improve_policies(self.graph, nodes[nodes >= len(self.roots)], least)
+        improved = backups.improve_policies(self.graph, nodes[nodes >= len(self.roots)], least, sweeps)
         if self._shares_policies:
             self.shelves.enter_vectors(improved[self.graph.vectors.version[improved] == 1])
         return len(improved)
@@ -89,11 +89,10 @@ class TreeManager:
         """Brings `bounds` up to date. Each action's lower bound is the value of a recorded plan."""
         graph, (lower, _, plan) = self.graph, self.bounds
         pairs = graph.pairs_of(self.roots)
-        value = backups.policy_vectors(graph, pairs)[:, 0].reshape(lower.shape)
-        better = value > lower
-        plan = plan.copy()
-        plan[better] = backups.record_plans(graph, pairs[better.ravel()])
-        self.bounds = RootBounds(np.maximum(lower, value), graph.nodes.upper[self.roots], plan)
+        own = graph.nodes.vector[pairs // graph.num_actions]
+        _, value, new = backups.back_up_policies(graph, pairs, own, lower.ravel(), sweeps=1)
+        plan = np.where(new == NONE, plan.ravel(), new).reshape(plan.shape)
+        self.bounds = RootBounds(value.reshape(plan.shape), graph.nodes.upper[self.roots], plan)
         graph.nodes.estimate[self.roots] = self.bounds.lower
         graph.vectors.value[graph.nodes.vector[self.roots]] = self.bounds.lower.max(axis=1)
 

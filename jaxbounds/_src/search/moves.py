@@ -32,8 +32,8 @@ class Legs(Table):
 
     def __init__(self, width: int) -> None:
         super().__init__(
-            source=(np.int32, 0),
-            target=(np.int32, 0),
+            source=(np.uint32, 0),
+            target=(np.uint32, 0),
             probability=(float, 0),
             frame=(int,),
             slots=(int,),

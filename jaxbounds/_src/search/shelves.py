@@ -1,16 +1,21 @@
 """The nodes and policies that a group offers to its edges: those the root depends on most."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from jaxbounds._src.base.tune import P
+from jaxbounds._src.kernels.frames import anchor_rows
 from jaxbounds._src.search.graph import Graph
 
-_SIZES = (32, 128, 256)
+_SIZES = (32, 128)
 
 
 class Shelf:
     """float32 copies of the best rows of a table, among those entered as members."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, convert: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._convert = convert
         self.members: list[int] = []
         self.ids = np.zeros(0, int)
         self.rows = np.zeros((0, width), np.float32)
@@ -31,7 +36,7 @@ class Shelf:
         self._stocked = (len(self.members), turn)
         current = 0 if version is None else version[self.ids]
         stale = np.flatnonzero((self._versions != current) & (self.ids >= 0))
-        self.rows[stale] = rows[self.ids[stale]]
+        self.rows[stale] = self._convert(rows[self.ids[stale]])
         self._versions[:] = current
 
     def _choose(self, members: np.ndarray, credit: np.ndarray) -> None:
@@ -75,7 +80,7 @@ class Shelves:
             return none, none, (self._empty, gains, self._empty)
         beliefs, vectors = self._shelves[group]
         count = max(len(beliefs.members), len(vectors.members))
-        size = next((size for size in _SIZES if size >= count), _SIZES[-1])
+        size = next((size for size in _SIZES if size >= count), P.shelf)
         self.nbytes += 8 * graph.width * (size - len(beliefs.ids))
         beliefs.stock(size, self.turn, graph.nodes.belief, graph.nodes.credit, None)
         table = graph.vectors
@@ -85,9 +90,10 @@ class Shelves:
         return beliefs.ids, vectors.ids, (beliefs.rows, gains, vectors.rows)
 
     def _enter(self, kind: int, ids: np.ndarray, groups: np.ndarray) -> None:
+        width = self._graph.width
         for member, group in zip(ids.tolist(), groups.tolist(), strict=True):
             if group not in self._shelves:
-                self._shelves[group] = (Shelf(self._graph.width), Shelf(self._graph.width))
+                self._shelves[group] = (Shelf(width, anchor_rows), Shelf(width, np.asarray))
             self._shelves[group][kind].members.append(member)
 
 
