@@ -173,17 +173,6 @@ def survey(
 
 
 @jax.jit
-@jax.vmap
-def settle(
-    weights: jax.Array, belief: jax.Array, vectors: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The `[N]` largest multiples of beliefs that weights hold, and `[N, V]` vectors' values."""
-    kept = belief > 0
-    scale = jnp.min(jnp.where(kept, weights / jnp.where(kept, belief, 1), 1))
-    return scale, jnp.sum(vectors * weights, axis=1)
-
-
-@jax.jit
 def back_up_links(
     discount: jax.Array,
     sweeps: jax.Array,

@@ -18,6 +18,8 @@ from jaxbounds._src.models.model import Model, lists_all_observations
 TAIL_NAMES = ("uniform", "mdp", "informed")
 _MOST_BRANCH_TERMS = 2**26
 """`informed` gives way to `mdp` when a step of it would multiply more numbers than this."""
+_MOST_PARTIAL_BRANCHES = 2**19
+"""Where observations are only partly listed anyway, the first few of each list are summed."""
 
 
 class TailValues(NamedTuple):
@@ -65,18 +67,20 @@ class Recurrence:
     transitions: Transitions
     branches: Branches | None
     name: str = dataclasses.field(metadata={"static": True})
+    deterministic: bool = dataclasses.field(metadata={"static": True})
 
 
 def make_recurrence(model: Model, name: str) -> Recurrence:
     """Lists the model for the named tail. It can be traced, but is leaner when it is not."""
     name = check_choice("tails", name, TAIL_NAMES)
     transitions = listing.list_transitions(model)
-    branches = None
+    branches, deterministic = None, listing.list_widths(model)[0] == 1
     # With one successor a state, the informed bound is the MDP's.
-    if name == "informed" and listing.list_widths(model)[0] > 1:
+    if name == "informed" and not deterministic:
         branches = _split_by_observation(model, transitions)
         name = "mdp" if branches is None else name
-    return Recurrence(listing.list_rewards(model), model.discount, transitions, branches, name)
+    reward = listing.list_rewards(model)
+    return Recurrence(reward, model.discount, transitions, branches, name, deterministic)
 
 
 def no_steps_left(reward: Array) -> TailValues:
@@ -88,6 +92,8 @@ def no_steps_left(reward: Array) -> TailValues:
 def look_ahead(recurrence: Recurrence, entry_values: Array) -> jax.Array:
     """`[S, A]` values `r + γ T v`, from the `[E]` values of the transitions' next states."""
     row, _, probability = recurrence.transitions
+    if recurrence.deterministic:
+        return _collect(recurrence, entry_values[: recurrence.reward.size])
     return _collect(recurrence, _sum_by(row, probability * entry_values, recurrence.reward.size))
 
 
@@ -124,7 +130,7 @@ def _sum_by(index: Array, values: Array, size: int) -> jax.Array:
     return jax.ops.segment_sum(values, index, size)
 
 
-def _collect(recurrence: Recurrence, expected: jax.Array) -> jax.Array:
+def _collect(recurrence: Recurrence, expected: Array) -> jax.Array:
     reward = recurrence.reward
     return backup(reward, expected.reshape(*reward.shape, 1), recurrence.discount)
 
@@ -144,17 +150,20 @@ def _informed(recurrence: Recurrence, branches: Branches, tails: TailValues) -> 
 def _split_by_observation(model: Model, transitions: Transitions) -> Branches | None:
     """Groups (transition, observation) pairs by row and observation, unless they are too many."""
     num_actions, num_observations = model.num_actions, model.num_observations
-    size = len(transitions.row) * listing.list_widths(model)[1]
-    if size * num_actions > _MOST_BRANCH_TERMS:
+    listed, complete = listing.list_widths(model)[1], lists_all_observations(model)
+    if not complete:
+        listed = min(listed, _MOST_PARTIAL_BRANCHES // len(transitions.row))
+    size = len(transitions.row) * listed
+    if not 0 < size * num_actions <= _MOST_BRANCH_TERMS:
         return None
-    ids, likelihood = listing.list_observations(model)
+    ids, likelihood = (table[..., :listed] for table in listing.list_observations(model))
     traced = is_traced(transitions, likelihood)
     xp = jnp if traced else np
     row, next_state, probability = map(xp.asarray, transitions)
     where = (row % num_actions, next_state)
     ids, likelihood = xp.asarray(ids)[where], xp.asarray(likelihood)[where]
     unlisted = None
-    if not lists_all_observations(model):
+    if not complete:
         unlisted = probability * xp.maximum(1 - likelihood.sum(axis=1), 0)
     key = (row.astype(xp.int64)[:, None] * num_observations + xp.maximum(ids, 0)).ravel()
     weight = (probability[:, None] * likelihood).ravel()

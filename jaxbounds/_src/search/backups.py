@@ -5,7 +5,7 @@ import numpy as np
 from jaxbounds._src.base.arrays import pad, ranges
 from jaxbounds._src.kernels import frames as kernels
 from jaxbounds._src.search.graph import NONE, Graph
-from jaxbounds._src.search.storage import rows_per_chunk
+from jaxbounds._src.search.storage import row_max, rows_per_chunk
 
 _LEAST_CAPACITY = 1024
 _EDGES_PER_NODE = 4
@@ -22,11 +22,13 @@ def lower_upper_bounds(graph: Graph, nodes: np.ndarray, sweeps: int, least: floa
     edges, owner = graph.edges_of(pairs)
     pair = (local[pairs // actions] * actions + pairs % actions)[owner]
     target, scale = local[graph.edges.node[edges]], graph.edges.scale[edges]
-    inside = target != NONE
-    tail = graph.edges.tail.take(edges, 0)
-    tail[~inside] = graph.edge_upper(edges[~inside])
-    links = (pair.astype(np.uint32), tail, (target * inside).astype(np.uint32), scale * inside)
-    base = np.where(table.move[nodes] == NONE, np.inf, table.upper_base[nodes])
+    inside = (target != NONE) & (scale > 0)
+    # An edge that leads to none of these nodes is a constant, and so part of the base.
+    fixed = np.bincount(pair[~inside], row_max(graph.edge_upper(edges[~inside])), len(nodes) * actions)
+    base = table.upper_base[nodes] + graph.discount * fixed.reshape(-1, actions)
+    base[table.move[nodes] == NONE] = np.inf
+    edges, pair, target = edges[inside], pair[inside].astype(np.uint32), target[inside].astype(np.uint32)
+    links = (pair, graph.edges.tail.take(edges, 0), target, scale[inside])
 
     capacity = _LEAST_CAPACITY
     while capacity < max(len(edges), _EDGES_PER_NODE * len(nodes)):
@@ -39,20 +41,25 @@ def lower_upper_bounds(graph: Graph, nodes: np.ndarray, sweeps: int, least: floa
     table.upper[nodes] = np.asarray(upper)[: len(nodes)]
 
 
+def estimate_actions(graph: Graph, nodes: np.ndarray) -> np.ndarray:
+    """Renews and returns the `[N, A]` guesses at the nodes' lower bounds, which only steer."""
+    estimate = np.full((len(nodes), graph.num_actions), -1e300)
+    estimate[graph.nodes.move[nodes] != NONE] = graph.pair_estimate(graph.pairs_of(nodes))
+    graph.nodes.estimate[nodes] = estimate
+    return estimate
+
+
 def improve_policies(graph: Graph, nodes: np.ndarray, least: float, sweeps: int) -> np.ndarray:
     """Backs up the distinct `nodes` under their most promising actions; returns the new vectors.
 
     Nothing is done unless one of them stands to gain `least`.
     """
-    pairs = graph.pairs_of(nodes)
-    estimate = np.full((len(nodes), graph.num_actions), -np.inf)
-    estimate[graph.nodes.move[nodes] != NONE] = graph.pair_estimate(pairs)
-    graph.nodes.estimate[nodes] = estimate
+    estimate = estimate_actions(graph, nodes)
     promise = estimate.max(axis=1) - graph.node_lower(nodes)
     if not (promise > least).any():
         return nodes[:0]
     # Over several sweeps, a node with nothing to gain yet can gain from the others.
-    chosen = promise > (least if sweeps == 1 else -np.inf)
+    chosen = promise > (least if sweeps == 1 else -1e299)
     pairs = nodes[chosen].astype(int) * graph.num_actions + estimate[chosen].argmax(axis=1)
     table, improved = graph.vectors, []
     size = rows_per_chunk(graph.legs.likelihood[0].size, 2**21, 1024)

@@ -31,7 +31,7 @@ class Capacity(NamedTuple):
     def first(cls, problem: Problem) -> "Capacity":
         """Room for the start belief, and for as many observations as keep a node cheap."""
         states = max(int(np.diff(problem.starts.indptr).max()), 64)
-        return cls(states, min(max(2**17 // states, 8), 64))
+        return cls(states, min(max(2**19 // states, 8), 128))
 
     def more_states(self) -> "Capacity":
         """The next step along the states."""

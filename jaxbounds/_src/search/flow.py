@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxbounds._src.search.graph import IMPOSSIBLE, NONE, Graph
+from jaxbounds._src.search.storage import row_max
 from jaxbounds._src.base.tune import P
 
 
@@ -19,31 +20,20 @@ class Flow(NamedTuple):
 
 def node_gaps(graph: Graph, nodes: np.ndarray | slice) -> np.ndarray:
     """The gap at each node."""
-    return np.maximum(graph.nodes.upper[nodes].max(axis=1) - graph.node_lower(nodes), 0)
+    return np.maximum(row_max(graph.nodes.upper[nodes]) - graph.node_lower(nodes), 0)
 
 
-def optimistic_actions(graph: Graph, nodes: np.ndarray | slice) -> np.ndarray:
-    """`[N, A]` probabilities, nearly greedy for the upper bound; 0 for what cannot be best."""
-    upper = graph.nodes.upper[nodes]
-    shortfall = upper.max(axis=1, keepdims=True) - upper
-    window = P.window * node_gaps(graph, nodes)[:, None] + 1e-300
-    weight = np.maximum(window - shortfall, 0) / window * (graph.nodes.move[nodes] != NONE)
-    weight *= weight
-    return weight / np.maximum(weight.sum(axis=1, keepdims=True), 1)
+def follow_bounds(graph: Graph, nodes: np.ndarray | slice, optimism: float) -> np.ndarray:
+    """`[N, A]` action probabilities, nearly greedy for a mix of the upper and the lower bound.
 
-
-def cautious_actions(
-    graph: Graph, nodes: np.ndarray | slice, rng: np.random.Generator
-) -> np.ndarray:
-    """`[N, A]` one action at each node, greedy for the lower bound but for some noise."""
-    estimate, upper = graph.nodes.estimate[nodes], graph.nodes.upper[nodes]
-    lower = graph.node_lower(nodes)[:, None]
-    alive = (graph.nodes.move[nodes] != NONE) & (upper > lower)
-    estimate = np.where(alive, estimate, lower)
-    score = np.where(
-        alive, estimate + P.noise * rng.random((len(upper), 1)) * (1 + P.jitter * rng.random(upper.shape)) * (upper - estimate), -np.inf
-    )
-    return 1.0 * (alive & (np.arange(graph.num_actions) == score.argmax(axis=1)[:, None]))
+    With `optimism` 1 that is the upper bound alone. An action that cannot be best gets 0.
+    """
+    upper, lower = graph.nodes.upper[nodes], graph.node_lower(nodes)[:, None]
+    score = optimism * upper + (1 - optimism) * graph.nodes.estimate[nodes]
+    score = np.where((graph.nodes.move[nodes] != NONE) & (upper > lower), score, -1e300)
+    window = P.window * optimism * node_gaps(graph, nodes)[:, None] + 1e-300
+    weight = np.maximum(window - (np.maximum(row_max(score), -1e299)[:, None] - score), 0) / window
+    return weight / np.maximum(weight @ np.ones((graph.num_actions, 1)), 1)
 
 
 def taken_edges(graph: Graph, nodes: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -56,16 +46,16 @@ def taken_edges(graph: Graph, nodes: np.ndarray, policy: np.ndarray) -> tuple[np
 
 
 def find_flow(
-    graph: Graph, start: np.ndarray, policy: np.ndarray, cautious: bool, pooled: bool = True
+    graph: Graph, policy: np.ndarray, by_policy: bool, pooled: bool = True
 ) -> Flow:
     """Follows `[N, A]` action probabilities along the links, from the roots' `[K]` masses."""
-    size = graph.nodes.size
+    size, start = graph.nodes.size, graph.problem.start_mass
     edges, source, share = taken_edges(graph, np.arange(size), policy)
     target, scale = graph.edges.node[edges], graph.edges.scale[edges]
     home = graph.vectors.home[graph.edges.vector[edges]]
-    by_policy = (home != NONE) & ((graph.pooled(edges) & pooled) | (cautious & bool(P.home)))
-    target = np.where(by_policy, home, target)
-    scale = np.where(by_policy, graph.edges.mass[edges], scale)
+    homeward = (home != NONE) & ((graph.pooled(edges) & pooled) | by_policy)
+    target = np.where(homeward, home, target)
+    scale = np.where(homeward, graph.edges.mass[edges], scale)
     starts = np.concatenate([[0], np.cumsum(np.bincount(source, minlength=size))])
     step = sparse.csc_array((share * scale, target, starts), shape=(size, size))
     gaps = node_gaps(graph, slice(size))
@@ -73,7 +63,7 @@ def find_flow(
     arriving[: len(start)] = start
     visits = arriving.copy()
     negligible = P.negligible * (arriving @ gaps)
-    for count in range(graph.problem.horizon or 1000):
+    for count in range(graph.problem.horizon or P.flowit):
         arriving = step @ arriving
         visits += arriving
         if count % 4 == 3 and arriving @ gaps <= negligible:
@@ -86,15 +76,15 @@ def find_flow(
 def unexplained_gaps(graph: Graph, edges: np.ndarray) -> np.ndarray:
     """The part of each edge's gap that is not its linked node's: what a new node could remove."""
     table = graph.edges
-    gap = graph.edge_upper(edges).max(axis=1) - graph.edge_estimate(edges)
+    gap = row_max(graph.edge_upper(edges)) - graph.edge_estimate(edges)
     return gap - table.scale[edges] * node_gaps(graph, table.node[edges])
 
 
 def dropped_shares(graph: Graph) -> tuple[float, float]:
     """The shares of the root's gap that come from states, and observations, with no room."""
     nodes, start, everything = graph.nodes, graph.problem.start_mass, slice(graph.nodes.size)
-    policy = optimistic_actions(graph, everything)
-    found = find_flow(graph, start, policy, cautious=False, pooled=False)
+    policy = follow_bounds(graph, everything, 1.0)
+    found = find_flow(graph, policy, by_policy=False, pooled=False)
     states = found.visits @ (policy * (nodes.upper_base - nodes.lower_base)[everything]).sum(axis=1)
     pooled = graph.pooled(found.edges)
     observations = found.edge_visits[pooled] @ unexplained_gaps(graph, found.edges[pooled])

@@ -196,7 +196,7 @@ class Graph:
         """`[N, W]` the joint probability of each edge's observation and each next state."""
         leg, node = self.edges.leg[edges], self.edges.pair[edges] // self.num_actions
         first, run = runs(node * self.legs.size + leg)
-        size = rows_per_chunk(self.legs.source.shape[1], most=128)
+        size = rows_per_chunk(self.legs.source.shape[1], 2**14, 64)
         step = self.legs.step(leg[first])
         predicted = run_chunks(kernels.propagate, size, (), self.nodes.belief[node[first]], step)
         weights = self.legs.likelihood[leg, self.edges.slot[edges]]

@@ -102,7 +102,7 @@ class Run:
                 raise LimitReached("time_limit" if room else limit)
             gaps.append(float(np.sum(flow.node_gaps(graph, manager.roots))))
             slowed = len(gaps) % _PATIENCE == 0 and gaps[-1] > 0.9 * gaps[-_PATIENCE]
-            if slowed and budget.seconds_left > 3 * (clock.work_seconds - began):
+            if slowed and budget.seconds_left > 1.5 * (clock.work_seconds - began):
                 states, observations = flow.dropped_shares(graph)
                 if states + observations > 0.5:
                     more = states >= observations

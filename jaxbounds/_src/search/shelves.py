@@ -1,6 +1,7 @@
 """The nodes and policies that a group offers to its edges: those the root depends on most."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,16 @@ from jaxbounds._src.kernels.frames import anchor_rows
 from jaxbounds._src.search.graph import Graph
 
 _SIZES = (32, 128)
+
+
+class Offer(NamedTuple):
+    """`[B]` nodes and `[B]` vectors, -1 where there is none, and `survey`'s view of them."""
+
+    nodes: np.ndarray
+    vectors: np.ndarray
+    anchors: np.ndarray
+    gains: np.ndarray
+    values: np.ndarray
 
 
 class Shelf:
@@ -59,7 +70,6 @@ class Shelves:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
         self._shelves: dict[int, tuple[Shelf, Shelf]] = {}
-        self._empty = _aligned_zeros(_SIZES[0], graph.width)
         self.turn = 0
         self.nbytes = 0
 
@@ -71,13 +81,11 @@ class Shelves:
         """Offers these policies."""
         self._enter(1, vectors, self._graph.vectors.group[vectors])
 
-    def offer(self, group: int) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
-        """`[B]` nodes and `[B]` vectors, -1 where there is none, and `survey`'s view of them."""
+    def offer(self, group: int) -> Offer | None:
+        """What the group has on its shelves, if anything."""
         graph = self._graph
         if group not in self._shelves:
-            none = np.full(len(self._empty), -1)
-            gains = np.zeros((graph.num_actions, len(none)), np.float32)
-            return none, none, (self._empty, gains, self._empty)
+            return None
         beliefs, vectors = self._shelves[group]
         count = max(len(beliefs.members), len(vectors.members))
         size = next((size for size in _SIZES if size >= count), P.shelf)
@@ -87,7 +95,7 @@ class Shelves:
         vectors.stock(size, self.turn, table.values, table.credit, table.version)
         vectors.rows[vectors.ids < 0] = -1e30
         gains = np.ascontiguousarray(graph.gain(beliefs.ids).T * (beliefs.ids >= 0), np.float32)
-        return beliefs.ids, vectors.ids, (beliefs.rows, gains, vectors.rows)
+        return Offer(beliefs.ids, vectors.ids, beliefs.rows, gains, vectors.rows)
 
     def _enter(self, kind: int, ids: np.ndarray, groups: np.ndarray) -> None:
         width = self._graph.width

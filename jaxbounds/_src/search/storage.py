@@ -69,6 +69,11 @@ def run_chunks(kernel: Callable[..., Any], size: int, shared: tuple, *rows: Any)
     return join_chunks(start_chunks(kernel, size, shared, *rows), len(rows[0]))
 
 
+def row_max(values: np.ndarray) -> np.ndarray:
+    """`values.max(axis=1)`, several times faster for many short rows."""
+    return np.ascontiguousarray(values.T).max(axis=0)
+
+
 def runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each run of equal keys starts, and the run that each key is in."""
     first = np.ones(len(keys), bool)

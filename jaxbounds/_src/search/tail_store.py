@@ -77,30 +77,37 @@ class TailStore:
         return values + self._drift * discount * rounding.discounted_steps(discount, more)
 
     def _unroll(self, recurrence: Recurrence, memory: float, out_of_time: Callable) -> None:
-        problem, columns = self._problem, self.columns
+        problem = self._problem
         tails = jax.device_put(no_steps_left(recurrence.reward))
         self._rows = {0: np.zeros((problem.num_states, 2 * problem.num_actions + 2))}
         self._last = 0
         work = len((recurrence.branches or recurrence).transitions.row) * problem.num_actions
         while self._last != problem.horizon:
-            tails, table, change = _advance(recurrence, tails)
+            # With no horizon only the last row is wanted, so a call makes several steps.
+            count = 1 if problem.horizon else min(max(self._last // 2, 1), 12)
+            tails, table = _advance(recurrence, tails, np.int32(count))
             if problem.horizon is None:
                 self._rows.clear()
-            self._last += 1
-            self._rows[self._last] = np.asarray(table)
-            least, most = np.asarray(change)
-            self._drift = least.copy()
-            self._drift[columns.upper_q] = self._drift[columns.upper_v] = rise = max(
-                most[columns.upper_q].max(), most[columns.upper_v]
-            )
-            slack = max(rise - least[columns.upper_v], (most - least)[columns.blind_q].max())
-            enough = 1e-14
-            if self._last * work > _CHEAP_WORK:
-                start = problem.start_mass @ (problem.starts @ self._rows[self._last])
-                gap = start[columns.upper_q].max() - start[columns.blind_q].max()
-                enough = _ROUGH_SLACK * gap / problem.steps
-            if (slack <= enough and self._last > 1) or self.nbytes > memory or out_of_time():
+            self._last += count
+            self._rows[self._last], least, most = map(np.asarray, table)
+            settled = self._set_drift(least, most, rough=self._last * work > _CHEAP_WORK)
+            if settled or self.nbytes > memory or out_of_time():
                 break
+
+    def _set_drift(self, least: np.ndarray, most: np.ndarray, rough: bool) -> bool:
+        """Takes each column's range of change in the last step; tells if more steps are moot."""
+        problem, columns = self._problem, self.columns
+        rise = max(most[columns.upper_q].max(), most[columns.upper_v])
+        self._drift = least.copy()
+        self._drift[columns.upper_q] = self._drift[columns.upper_v] = rise
+        upper_slack, blind_slack = rise - least[columns.upper_v], (most - least)[columns.blind_q]
+        if not rough:
+            return self._last > 1 and max(upper_slack, blind_slack.max()) <= 1e-14
+        start = problem.start_mass @ (problem.starts @ self._rows[self._last])
+        gap = start[columns.upper_q].max() - start[columns.blind_q].max()
+        slack = max(upper_slack, blind_slack[start[columns.blind_q].argmax()])
+        left = problem.horizon and problem.horizon - self._last
+        return slack * rounding.discounted_steps(problem.discount, left) <= _ROUGH_SLACK * gap
 
     def _replace(self, recurrence: Recurrence, tails: Tails) -> None:
         """Takes the user's tails, once the MDP's do not contradict them."""
@@ -134,9 +141,15 @@ def _side_by_side(tails: TailValues) -> jax.Array:
 
 
 @jax.jit
-def _advance(recurrence: Recurrence, tails: TailValues) -> tuple[TailValues, jax.Array, jax.Array]:
-    """The next tails, the same as columns, and each column's least and greatest change."""
-    later = advance(recurrence, tails)
-    table = _side_by_side(later)
-    change = table - _side_by_side(tails)
-    return later, table, jnp.stack([change.min(axis=0), change.max(axis=0)])
+def _advance(
+    recurrence: Recurrence, tails: TailValues, count: jax.Array
+) -> tuple[TailValues, tuple[jax.Array, ...]]:
+    """The tails `count` steps on; and their columns, with each one's range of last change."""
+
+    def step(_: jax.Array, pair: tuple[TailValues, TailValues]) -> tuple[TailValues, TailValues]:
+        return pair[1], advance(recurrence, pair[1])
+
+    before, after = jax.lax.fori_loop(0, count, step, (tails, tails))
+    table = _side_by_side(after)
+    change = table - _side_by_side(before)
+    return after, (table, change.min(axis=0), change.max(axis=0))
