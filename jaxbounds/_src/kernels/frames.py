@@ -1,7 +1,6 @@
 """Kernels over beliefs that are dense on a frame, a list of `W` states.
 
-Each is written for one instance and mapped over a chunk. float32 only proposes; what enters a
-bound is worked out again in float64.
+Each works on a chunk of fixed size, in float64.
 """
 
 import functools
@@ -9,8 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxbounds._src.base.tune import P
 
 from jaxbounds._src.base.arrays import Array
 from jaxbounds._src.kernels.backup import backup, decide
@@ -18,10 +15,6 @@ from jaxbounds._src.kernels.backup import backup, decide
 TRACE_WEIGHT = 1e-100
 """Added to every predicted weight, so that an impossible branch still picks a sensible policy."""
 _IN_BOUNDS = "promise_in_bounds"
-_NARROW = P.narrow
-_FLOOR = 3e-7
-_SHIFT = 1e34
-"""With these, the ninth power of a belief and the inverse eighth of a weight both fit float32."""
 
 
 class Step(NamedTuple):
@@ -123,53 +116,22 @@ def _sum_slots(terms: jax.Array) -> jax.Array:
     return terms.sum(axis=1) if slots > 4 else functools.reduce(jnp.add, jnp.unstack(terms, axis=1))
 
 
-def anchor_rows(beliefs: np.ndarray) -> np.ndarray:
-    """`[B, W]` beliefs in the form that `survey` reads, to be stored in float32."""
-    if beliefs.shape[1] <= _NARROW:
-        return beliefs
-    floored = np.maximum(beliefs, _FLOOR) * (beliefs > 0)
-    cube = floored * floored * floored * _SHIFT ** (1 / 3)
-    return cube * cube * cube
-
-
-def _guess_scales(shares: jax.Array, anchors: jax.Array) -> jax.Array:
-    """`[N, B]` about `min m / b`, for `[N, W]` normalised weights `m` and `anchor_rows` of `b`.
-
-    Over a wide frame the largest `b / m` is estimated by its eighth-power mean under `b`. That
-    is exact for equal beliefs, ranks the others well, and is one matrix product.
-    """
-    if shares.shape[1] <= _NARROW:
-        inverse = 1 / jnp.maximum(shares, 1e-30)
-        return 1 / jnp.maximum(decide(inverse[:, None] * anchors[None]), 1)
-    floored = jnp.where(shares > 1e-30, jnp.maximum(shares, _FLOOR), _FLOOR / 100)
-    mean = (_SHIFT**-0.125 / floored) ** 8 @ anchors.T
-    return jax.lax.rsqrt(jax.lax.rsqrt(jax.lax.rsqrt(jnp.clip(mean, 1, 1e30))))
-
-
 @jax.jit
-def survey(
-    tails: jax.Array, anchors: jax.Array, gains: jax.Array, vectors: jax.Array, weights: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Values edges by the tails, and scores the nodes and policies on offer to them.
+def look_two_steps(
+    discount: jax.Array, base: jax.Array, branches: jax.Array, weights: jax.Array
+) -> jax.Array:
+    """`[N, A]` action values of `[N, W]` weights with two decisions left, with no node between.
 
     Args:
-        tails: `[W, C]` tail columns, the `A` upper action values first.
-        anchors: `[B, W]` float32 `anchor_rows` of the nodes on offer.
-        gains: `[A, B]` float32, how far each one's action values lie below its tails.
-        vectors: `[B, W]` float32 values of the policies on offer.
-        weights: `[N, W]` what enters each edge.
-
-    Returns:
-        `[N, C]` tail values, and float32 guesses at the `[N, B]` upper bound through each node
-        and the `[N, B]` value of each policy.
+        discount: γ.
+        base: `[W, A]` the first rewards.
+        branches: `[W, A, A, Z]` each state's part in the reward of a second action (axis 1) that
+            follows a first action and an observation.
+        weights: `[N, W]`.
     """
-    values = jnp.matmul(weights, tails, precision="highest")
-    inverse_mass = 1 / jnp.maximum(jnp.sum(weights, axis=1, keepdims=True), 1e-290)
-    shares = (weights * inverse_mass).astype(jnp.float32)
-    upper = (values[:, : len(gains)] * inverse_mass).astype(jnp.float32)
-    scale = jax.lax.optimization_barrier(_guess_scales(shares, anchors))
-    linked = [upper[:, a, None] - scale * gain for a, gain in enumerate(gains)]
-    return values, functools.reduce(jnp.maximum, linked), shares @ vectors.T
+    second = jnp.matmul(weights, branches.reshape(len(base), -1), precision="highest")
+    second = jnp.moveaxis(second.reshape(-1, *branches.shape[1:]), 1, -1)
+    return backup(jnp.matmul(weights, base, precision="highest"), decide(second), discount)
 
 
 @jax.jit

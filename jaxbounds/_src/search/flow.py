@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxbounds._src.search.graph import IMPOSSIBLE, NONE, Graph
+from jaxbounds._src.search.moves import POOLED
 from jaxbounds._src.search.storage import row_max
 from jaxbounds._src.base.tune import P
 
@@ -53,7 +54,7 @@ def find_flow(
     edges, source, share = taken_edges(graph, np.arange(size), policy)
     target, scale = graph.edges.node[edges], graph.edges.scale[edges]
     home = graph.vectors.home[graph.edges.vector[edges]]
-    homeward = (home != NONE) & ((graph.pooled(edges) & pooled) | by_policy)
+    homeward = (home != NONE) & ((graph.edges.final[edges] & pooled) | by_policy)
     target = np.where(homeward, home, target)
     scale = np.where(homeward, graph.edges.mass[edges], scale)
     starts = np.concatenate([[0], np.cumsum(np.bincount(source, minlength=size))])
@@ -86,7 +87,7 @@ def dropped_shares(graph: Graph) -> tuple[float, float]:
     policy = follow_bounds(graph, everything, 1.0)
     found = find_flow(graph, policy, by_policy=False, pooled=False)
     states = found.visits @ (policy * (nodes.upper_base - nodes.lower_base)[everything]).sum(axis=1)
-    pooled = graph.pooled(found.edges)
+    pooled = graph.observations(found.edges) == POOLED
     observations = found.edge_visits[pooled] @ unexplained_gaps(graph, found.edges[pooled])
     gap = start @ node_gaps(graph, slice(len(start))) + 1e-300
     return states / gap, observations / gap

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbounds._src.base.arrays import ranges
 from jaxbounds._src.kernels import frames as kernels
-from jaxbounds._src.search.moves import POOLED, Moves
+from jaxbounds._src.search.moves import Moves
 from jaxbounds._src.search.plans import Plans
 from jaxbounds._src.search.storage import Table, rows_per_chunk, run_chunks, runs
 from jaxbounds._src.search.tail_store import ENDLESS
@@ -59,6 +59,7 @@ class Edges(Table):
     scale: np.ndarray
     vector: np.ndarray  # ... and below, this policy takes over.
     offset: np.ndarray  # That policy's value here, less `mass` times its value at home.
+    final: np.ndarray  # Whether `tail` is all there is above: it is exact, or pools observations.
     grown: np.ndarray  # How often the edge has been given a node.
 
 
@@ -97,6 +98,7 @@ class Graph:
             **dict.fromkeys(("leg", "slot", "group", "node", "vector", "grown"), whole),
             **dict.fromkeys(("mass", "scale", "offset"), real),
             pair=(int,),
+            final=(bool,),
             tail=(float, actions),
         )
         self.vectors = Vectors(
@@ -187,10 +189,6 @@ class Graph:
     def observations(self, edges: np.ndarray) -> np.ndarray:
         """Each edge's observation, or `POOLED`."""
         return self.legs.observation[self.edges.leg[edges], self.edges.slot[edges]]
-
-    def pooled(self, edges: np.ndarray) -> np.ndarray:
-        """Whether each edge stands for several observations, and so must not be linked above."""
-        return self.observations(edges) == POOLED
 
     def weights(self, edges: np.ndarray) -> np.ndarray:
         """`[N, W]` the joint probability of each edge's observation and each next state."""

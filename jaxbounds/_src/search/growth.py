@@ -58,10 +58,14 @@ class GapGrowth:
         found = flow.find_flow(graph, policy, by_policy=cautious and self._rng.random() < P.home)
         urgency = self._urgency(found)
         hot = flow.draw(self._rng, urgency, int(P.hot * quota) + len(manager.roots))
+        if P.homes:
+            used = graph.vectors.credit[graph.nodes.vector[:size]] * flow.node_gaps(graph, slice(size))
+            urgency += used * lower_share
+            hot = np.union1d(hot, flow.draw(self._rng, used, int(P.homes * lower_share * quota)))
         self._refresh(hot, urgency[hot], policy[hot], int(P.refresh * quota * graph.edges.size / size))
 
         beam = max(int(quota / self._nodes_per_beam[cautious]), 1)
-        layers = self._dive(found, beam, 3 * quota, optimism, request.tolerance)
+        layers = self._dive(found, beam, P.most * quota, optimism, request.tolerance)
         if layers and len(layers[0]) > beam / 2:
             self._nodes_per_beam[cautious] = (self._nodes_per_beam[cautious] + sum(map(len, layers)) / beam) / 2
 
@@ -86,7 +90,7 @@ class GapGrowth:
         used = found.edge_visits * edges.mass[found.edges]
         used = np.bincount(edges.vector[found.edges], used, vectors.size)
         vectors.credit[: vectors.size] += (1 - P.decay) * (used - vectors.credit[: vectors.size])
-        self._manager.shelves.turn += 1
+        self._manager.shelves.restock()
         urgency = (credit + found.visits + 1e-12) * flow.node_gaps(self._graph, slice(nodes.size))
         urgency[self._manager.roots] += 1e6 * urgency.max() + 1e-300
         return urgency
@@ -110,7 +114,7 @@ class GapGrowth:
         floor, narrowest = 0.0, max(int(beam * P.thin), 1)
         while len(layers) < P.dive and sum(map(len, layers)) < most:
             gap, mass = flow.unexplained_gaps(graph, edges), graph.edges.mass[edges]
-            spent = graph.pooled(edges) & (graph.edges.grown[edges] > 0)
+            spent = graph.edges.final[edges] & (graph.edges.grown[edges] > 0)
             score = visits * gap * ((gap > tolerance * mass) & ~spent)
             chosen = flow.draw(self._rng, score * (score >= floor), beam)
             if not chosen.size or self._manager.budget.seconds_left <= 0:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from jaxbounds._src.kernels import frames as kernels
+from jaxbounds._src.kernels import ranking
 from jaxbounds._src.search.graph import NONE, Graph
+from jaxbounds._src.search.last_steps import LastSteps
+from jaxbounds._src.search.moves import POOLED
 from jaxbounds._src.search.shelves import Shelves
 from jaxbounds._src.search.storage import (
-    join_chunks,
     rows_per_chunk,
     row_max,
     runs,
@@ -17,7 +18,7 @@ _SLICE = 2**19
 """How many weights are held at a time."""
 
 
-def relink(graph: Graph, shelves: Shelves, edges: np.ndarray) -> None:
+def relink(graph: Graph, shelves: Shelves, last_steps: LastSteps, edges: np.ndarray) -> None:
     """Searches each edge's group for a better node and a better policy."""
     edges = edges[np.argsort(graph.edges.group[edges], kind="stable")]
     size = max(_SLICE // graph.width, 64)
@@ -25,9 +26,9 @@ def relink(graph: Graph, shelves: Shelves, edges: np.ndarray) -> None:
         graph.check_time()
         part = edges[start : start + size]
         weights = graph.weights(part)
-        values, node, vector = _survey(graph, shelves, part, weights)
-        if (fresh := graph.edges.vector[part] == NONE).any():
-            _set_tails(graph, part[fresh], weights.sum(axis=1)[fresh], values[fresh])
+        if (graph.edges.vector[part] == NONE).any():
+            _set_tails(graph, last_steps, part, weights)
+        node, vector = _search(graph, shelves, part, weights)
         propose(graph, part, weights, node, vector, insist=False)
 
 
@@ -66,7 +67,7 @@ def _link(
 ) -> None:
     table = graph.edges
     changed = (node != table.node[edges]) | (table.scale[edges] == 0)
-    rows = np.flatnonzero(changed & (node != NONE) & ~graph.pooled(edges))
+    rows = np.flatnonzero(changed & (node != NONE) & ~table.final[edges])
     edges, node = edges[rows], node[rows]
     # The largest multiple of the node's belief that the weights hold, so the rest is not negative.
     ratio = weights.take(rows, 0)
@@ -86,38 +87,54 @@ def _slack(graph: Graph, edges: np.ndarray) -> np.ndarray:
     return 1e-15 * graph.tails.value_bound * graph.edges.mass[edges]
 
 
-def _survey(
-    graph: Graph, shelves: Shelves, edges: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Each edge's tail values, and the node and vector that its group's shelves propose."""
+def _by_group(graph: Graph, edges: np.ndarray) -> list[tuple[int, slice]]:
+    """The rows of each group, for edges sorted by group."""
     group = graph.edges.group[edges]
-    starts = runs(group)[0].tolist()
-    values = np.empty((len(edges), 2 * graph.num_actions + 2))
+    starts = runs(group)[0]
+    rows = map(slice, starts.tolist(), [*starts[1:].tolist(), len(edges)])
+    return list(zip(group[starts].tolist(), rows, strict=True))
+
+
+def _search(
+    graph: Graph, shelves: Shelves, edges: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The node and the vector that its group's shelves propose to each edge, or `NONE`."""
     node, vector = np.full((2, len(edges)), NONE)
     pending = []
-    for rows in map(slice, starts, [*starts[1:], len(edges)]):
-        tails = graph.group_tails(group[rows.start])
-        if (offer := shelves.offer(int(group[rows.start]))) is None:
-            values[rows] = weights[rows] @ tails
+    for group, rows in _by_group(graph, edges):
+        if (offer := shelves.offer(group)) is None:
             continue
-        size = max(rows_per_chunk(offer.anchors.size, 2**22, 256), 16)
-        if rows.stop - rows.start <= size // 2 and offer.anchors.size > 2**10:
-            size = max(size // 8, 8)
-        shared = (tails, offer.anchors, offer.gains, offer.values)
-        pending.append((rows, offer, start_chunks(kernels.survey, size, shared, weights[rows])))
+        inverse_mass = 1 / np.maximum(graph.edges.mass[edges[rows], None], 1e-290)
+        with np.errstate(over="ignore"):
+            shares = (weights[rows] * inverse_mass).astype(np.float32)
+            tail = (graph.edges.tail.take(edges[rows], 0) * inverse_mass).astype(np.float32)
+        size = max(rows_per_chunk(offer.anchors.size, 2**22, 256), 32)
+        whole = len(shares) // size * size
+        shelf = offer[2:]
+        chunks = start_chunks(ranking.score_chunk, size, shelf, shares[:whole], tail[:whole])
+        if whole < len(shares):
+            chunks.append(ranking.score(*shelf, shares[whole:], tail[whole:]))
+        pending.append((rows, offer, chunks))
     for rows, offer, chunks in pending:
-        values[rows], upper, lower = join_chunks(chunks, rows.stop - rows.start)
-        node[rows], vector[rows] = offer.nodes[upper.argmin(axis=1)], offer.vectors[lower.argmax(axis=1)]
-    return values, node, vector
+        node[rows] = offer.nodes[np.concatenate([np.asarray(up).argmin(1) for up, _ in chunks])]
+        vector[rows] = offer.vectors[np.concatenate([np.asarray(lo).argmax(1) for _, lo in chunks])]
+    return node, vector
 
 
-def _set_tails(graph: Graph, edges: np.ndarray, mass: np.ndarray, values: np.ndarray) -> None:
-    columns = graph.tails.columns
+def _set_tails(graph: Graph, last_steps: LastSteps, edges: np.ndarray, weights: np.ndarray) -> None:
+    """Values new edges by the tails alone."""
+    columns, table = graph.tails.columns, graph.edges
+    groups = _by_group(graph, edges)
+    values = np.concatenate([weights[rows] @ graph.group_tails(group) for group, rows in groups])
+    upper = values[:, columns.upper_q].copy()
+    for group, rows in groups:
+        if (exact := last_steps.action_values(group, weights[rows])) is not None:
+            upper[rows] = exact
+            table.final[edges[rows]] = True
     # Pooled observations may each call for another action, so they are charged at V.
-    pooled = graph.pooled(edges)[:, None]
-    graph.edges.tail[edges] = np.where(
-        pooled, values[:, columns.upper_v, None], values[:, columns.upper_q]
-    )
-    graph.edges.mass[edges] = mass
+    pooled = graph.observations(edges) == POOLED
+    upper[pooled] = values[pooled, columns.upper_v, None]
+    table.final[edges[pooled]] = True
+    table.tail[edges], table.mass[edges] = upper, weights @ np.ones(graph.width)
     blind = values[:, columns.blind_q].argmax(axis=1)
-    graph.edges.vector[edges] = graph.blind_vectors(graph.edges.group[edges], blind)
+    table.vector[edges] = graph.blind_vectors(table.group[edges], blind)

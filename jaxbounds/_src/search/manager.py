@@ -7,6 +7,7 @@ import numpy as np
 from jaxbounds._src.search import backups, linking
 from jaxbounds._src.search.graph import NONE, Graph
 from jaxbounds._src.search.budget import Budget
+from jaxbounds._src.search.last_steps import LastSteps
 from jaxbounds._src.search.roots import RootBounds
 from jaxbounds._src.search.shelves import Shelves
 from jaxbounds._src.search.storage import runs
@@ -26,6 +27,7 @@ class TreeManager:
         self.graph, self.shelves, self.budget = graph, Shelves(graph), budget
         level = SHARING.index(sharing)
         self._merges, self._shares_policies, self._links = level >= 1, level >= 2, level >= 3
+        self._last_steps = LastSteps(graph, enabled=self._links)
         self._known: dict[tuple[int, int], int] = {}
         self._hash = np.random.default_rng(0).integers(2**62, size=graph.width) * 2 + 1
 
@@ -40,7 +42,7 @@ class TreeManager:
     def room(self) -> tuple[int, str]:
         """How many more nodes may be made, and which limit says so."""
         graph = self.graph
-        grown = graph.nbytes + self.shelves.nbytes + 200 * len(self._known)
+        grown = graph.nbytes + self.shelves.nbytes + self._last_steps.nbytes + 200 * len(self._known)
         fixed = graph.problem.nbytes + graph.tails.nbytes
         return self.budget.room(fixed + grown, grown / graph.nodes.size)
 
@@ -57,7 +59,8 @@ class TreeManager:
         graph, table = self.graph, self.graph.edges
         weights = graph.weights(edges)
         belief = weights / weights.sum(axis=1, keepdims=True)
-        belief *= keep(belief, table.grown[edges])
+        # A node under a final edge serves only the lower bound, and gains nothing by being sparse.
+        belief *= keep(belief, np.where(table.final[edges], graph.width, table.grown[edges]))
         belief /= belief.sum(axis=1, keepdims=True)
         child, first = self._identify(table.group[edges], belief, self.room()[0])
         self.budget.nodes += len(first)
@@ -76,7 +79,7 @@ class TreeManager:
 
     def relink(self, edges: np.ndarray) -> None:
         """Lets edges take up the nodes and policies that were found since they last looked."""
-        linking.relink(self.graph, self.shelves, edges)
+        linking.relink(self.graph, self.shelves, self._last_steps, edges)
 
     def improve_policies(self, nodes: np.ndarray, least: float, sweeps: int = 1) -> int:
         """Backs up the lower bound at nodes that stand to gain `least`; returns how many did."""

@@ -90,6 +90,10 @@ class Moves(Table):
         """The move for each action from a `[N, W]` belief, with `steps_after` it still to go."""
         if not self.frames.shared:
             return self._tabulate(frame, action, belief, steps_after)
+        return self.of_frames(frame, action)
+
+    def of_frames(self, frame: np.ndarray, action: np.ndarray) -> np.ndarray:
+        """The move for each action from each shared frame."""
         if (missing := self._known[frame, action] < 0).any():
             new, every = np.unique(frame[missing]), np.arange(self.problem.num_actions)
             if self._known.size * self.frames.width <= 2**16:

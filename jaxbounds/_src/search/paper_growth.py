@@ -25,12 +25,13 @@ class PaperGrowth:
         """Grows one path, and backs it up from its end."""
         manager, graph = self._manager, self._graph
         node, edges = self._start(request.first_actions)
+        manager.shelves.restock()
         path: list[np.ndarray] = []
         tolerance = request.tolerance
         while len(path) < min(graph.problem.horizon or np.inf, 20 * graph.problem.steps):
             path.append(node)
             gap = graph.edge_upper(edges).max(axis=1) - graph.edge_estimate(edges)
-            gap *= (gap > tolerance * graph.edges.mass[edges]) & ~graph.pooled(edges)
+            gap *= (gap > tolerance * graph.edges.mass[edges]) & ~graph.edges.final[edges]
             if not gap.any():
                 break
             edge = edges[[gap.argmax()]]
