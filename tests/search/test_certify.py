@@ -79,7 +79,7 @@ def test_ctrl_c_anywhere_ends_with_valid_bounds(module, name, calls, monkeypatch
         return result
 
     monkeypatch.setattr(module, name, interrupted)
-    cert = jb.certify(HARD.model(), horizon=6, tails="uniform")
+    cert = jb.certify(HARD.model(), horizon=6, tails="mdp")
     assert cert.status == "interrupted"
     oracle.check_certificate(HARD, cert, oracle.optimal_q(HARD, 6))
 

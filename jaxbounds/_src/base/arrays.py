@@ -47,7 +47,7 @@ def pad(array: np.ndarray, size: int, fill: float = 0, axis: int = 0) -> np.ndar
         return array
     shape = list(array.shape)
     shape[axis] = size
-    padded = np.full(shape, fill, array.dtype)
+    padded = np.full(shape, fill, array.dtype) if fill else np.zeros(shape, array.dtype)
     padded[tuple(slice(n) for n in array.shape)] = array
     return padded
 

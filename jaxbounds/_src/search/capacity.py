@@ -5,18 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbounds._src.models.model import lists_all_observations
+from jaxbounds._src.search import flow
 from jaxbounds._src.search.budget import Budget, LimitReached
 from jaxbounds._src.search.frames import FixedFrames, Frames, HeaviestStates
 from jaxbounds._src.search.graph import Graph
 from jaxbounds._src.search.moves import Moves
 from jaxbounds._src.search.partition import find_frames
 from jaxbounds._src.search.plans import Plans
-from jaxbounds._src.search.problem import Problem
+from jaxbounds._src.search.problem import FEW_STATES, Problem
 from jaxbounds._src.search.tail_store import TailStore
 
 _GROWTH = 4
-_ONE_FRAME = 32
-"""A model with no more states than this is not worth splitting."""
 _WIDE_FRAME = 2048
 """Frames up to this wide beat state sets of any size, since their nodes share bounds."""
 
@@ -33,13 +32,17 @@ class Capacity(NamedTuple):
         states = max(int(np.diff(problem.starts.indptr).max()), 64)
         return cls(states, min(max(2**19 // states, 8), 128))
 
-    def more_states(self) -> "Capacity":
-        """The next step along the states."""
-        return Capacity(_GROWTH * self.states, self.observations)
-
-    def more_observations(self) -> "Capacity":
-        """The next step along the observations."""
-        return Capacity(self.states, _GROWTH * self.observations)
+    def widened(self, graph: Graph, budget: Budget) -> "Capacity | None":
+        """The next step for whichever set costs most, if what is dropped is most of the gap."""
+        states, observations = flow.dropped_shares(graph)
+        legs = graph.legs
+        if legs.slots[: legs.size].max() < self.observations:
+            observations = 0  # What is pooled is what the model does not list.
+        if states + observations <= 0.5:
+            return None
+        growth = (_GROWTH, 1) if states >= observations else (1, _GROWTH)
+        fits = budget.fits(graph.problem.nbytes + graph.tails.nbytes, _root_bytes(graph.problem, graph.width, legs.likelihood.shape[1]))
+        return Capacity(self.states * growth[0], self.observations * growth[1]) if fits > 16 * _GROWTH else None
 
 
 def make_graph(
@@ -48,15 +51,20 @@ def make_graph(
     """An empty graph. Raises `LimitReached` if not even its roots would fit in memory."""
     frames = _make_frames(problem, capacity.states, budget)
     slots = min(capacity.observations, problem.model.num_observations)
-    root_bytes = 8 * frames.width * len(problem.start_mass) * problem.num_actions * (slots + 8)
+    root_bytes = _root_bytes(problem, frames.width, slots)
     if not budget.fits(problem.nbytes + tails.nbytes + plans.nbytes, root_bytes):
         raise LimitReached("memory_limit")
     return Graph(Moves(problem, tails, frames, capacity.observations), plans, budget.check_time)
 
 
+def _root_bytes(problem: Problem, width: int, slots: int) -> int:
+    """About what the roots' moves take."""
+    return 8 * width * len(problem.start_mass) * problem.num_actions * (slots + 8)
+
+
 def _make_frames(problem: Problem, states: int, budget: Budget) -> Frames:
     widest = max(_WIDE_FRAME, _GROWTH * states)
-    if problem.num_states > _ONE_FRAME:
+    if problem.num_states > FEW_STATES:
         observed = lists_all_observations(problem.model)
         if (part := find_frames(problem, observed, widest, budget.check_time)) is not None:
             part = part[: problem.num_states]

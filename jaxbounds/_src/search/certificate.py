@@ -34,7 +34,8 @@ class Certificate:
         action_upper: `[A]` at least it.
         regret: the most that `action` can lose to another action.
         status: why the run stopped: `converged`, `action_found`, `time_limit`, `node_limit`,
-            `memory_limit` or `interrupted`.
+            `memory_limit` or `interrupted`. It is also `node_limit` when no further node can
+            help, because the rest of the gap lies in observations that the model does not list.
         nodes: how many beliefs the search made.
         trace: a NumPy record array with a row for each round: `seconds` (compilation left out),
             `nodes`, `lower` and `upper`. `lower` never falls and `upper` never rises.

@@ -24,16 +24,21 @@ def node_gaps(graph: Graph, nodes: np.ndarray | slice) -> np.ndarray:
     return np.maximum(row_max(graph.nodes.upper[nodes]) - graph.node_lower(nodes), 0)
 
 
-def follow_bounds(graph: Graph, nodes: np.ndarray | slice, optimism: float) -> np.ndarray:
+def contenders(graph: Graph, nodes: np.ndarray | slice) -> np.ndarray:
+    """`[N, A]` the actions that may still be best."""
+    upper = graph.nodes.upper[nodes]
+    return (graph.nodes.move[nodes] != NONE) & (upper > graph.node_lower(nodes)[:, None])
+
+
+def follow_bounds(graph: Graph, nodes: np.ndarray | slice, optimism: float, window: float) -> np.ndarray:
     """`[N, A]` action probabilities, nearly greedy for a mix of the upper and the lower bound.
 
     With `optimism` 1 that is the upper bound alone. An action that cannot be best gets 0.
     """
-    upper, lower = graph.nodes.upper[nodes], graph.node_lower(nodes)[:, None]
-    score = optimism * upper + (1 - optimism) * graph.nodes.estimate[nodes]
-    score = np.where((graph.nodes.move[nodes] != NONE) & (upper > lower), score, -1e300)
-    window = P.window * optimism * node_gaps(graph, nodes)[:, None] + 1e-300
-    weight = np.maximum(window - (np.maximum(row_max(score), -1e299)[:, None] - score), 0) / window
+    score = optimism * graph.nodes.upper[nodes] + (1 - optimism) * graph.nodes.estimate[nodes]
+    score = np.where(contenders(graph, nodes), score, -1e300)
+    width = window * optimism * node_gaps(graph, nodes)[:, None] + 1e-300
+    weight = np.maximum(width - (np.maximum(row_max(score), -1e299)[:, None] - score), 0) / width
     return weight / np.maximum(weight @ np.ones((graph.num_actions, 1)), 1)
 
 
@@ -84,7 +89,7 @@ def unexplained_gaps(graph: Graph, edges: np.ndarray) -> np.ndarray:
 def dropped_shares(graph: Graph) -> tuple[float, float]:
     """The shares of the root's gap that come from states, and observations, with no room."""
     nodes, start, everything = graph.nodes, graph.problem.start_mass, slice(graph.nodes.size)
-    policy = follow_bounds(graph, everything, 1.0)
+    policy = follow_bounds(graph, everything, 1.0, 1e-3)
     found = find_flow(graph, policy, by_policy=False, pooled=False)
     states = found.visits @ (policy * (nodes.upper_base - nodes.lower_base)[everything]).sum(axis=1)
     pooled = graph.observations(found.edges) == POOLED

@@ -38,7 +38,7 @@ class GapGrowth:
         self._rng = np.random.default_rng(0)
         self._gains = np.full(2, 1e-300)  # What the lower and the upper bound have lately gained.
         self._caution_due = 0.0
-        self._nodes_per_beam = [2.0, 2.0]  # For each kind of round.
+        self._nodes_per_beam = [1.0, 1.0]  # For each kind of round.
 
     def round(self, request: Request) -> None:
         """Finds the flow, relinks along it, dives from it, and backs up."""
@@ -48,11 +48,14 @@ class GapGrowth:
         cautious = self._caution_due >= 1
         self._caution_due += lower_share - cautious
         optimism = self._rng.random() ** P.opt if cautious else 1.0
+        window = self._window = P.window * P.wr ** -self._rng.random()
         size = graph.nodes.size
         work_per_node = graph.edges.size / size * (graph.width + P.over)
         quota = max(min(P.base * 2**18 / work_per_node, 1024), P.grow * size, 4) * request.share
 
-        policy = flow.follow_bounds(graph, slice(size), optimism)
+        policy = flow.follow_bounds(graph, slice(size), optimism, window)
+        if size == len(manager.roots):
+            policy += P.spare * flow.contenders(graph, manager.roots)
         if request.first_actions is not None:
             policy[manager.roots] = request.first_actions / request.first_actions.sum()
         found = flow.find_flow(graph, policy, by_policy=cautious and self._rng.random() < P.home)
@@ -98,9 +101,7 @@ class GapGrowth:
     def _refresh(self, hot: np.ndarray, urgency: np.ndarray, policy: np.ndarray, count: int) -> None:
         """Relinks `count` edges of the hot nodes, mostly those of the actions taken."""
         graph = self._graph
-        upper = graph.nodes.upper[hot]
-        alive = (graph.nodes.move[hot] != NONE) & (upper > graph.node_lower(hot)[:, None])
-        edges, index, share = flow.taken_edges(graph, hot, policy + P.other * alive)
+        edges, index, share = flow.taken_edges(graph, hot, policy + P.other * flow.contenders(graph, hot))
         weight = urgency[index] * share * graph.edges.mass[edges]
         weight *= graph.groups.steps_left[graph.edges.group[edges]] != 1  # Its tails are exact.
         self._manager.relink(edges[flow.draw(self._rng, weight, count)])
@@ -112,7 +113,7 @@ class GapGrowth:
         graph, (_, edges, visits) = self._graph, found
         layers: list[np.ndarray] = []
         floor, narrowest = 0.0, max(int(beam * P.thin), 1)
-        while len(layers) < P.dive and sum(map(len, layers)) < most:
+        while len(layers) < (P.dive if optimism == 1 else P.dive_c) and sum(map(len, layers)) < most:
             gap, mass = flow.unexplained_gaps(graph, edges), graph.edges.mass[edges]
             spent = graph.edges.final[edges] & (graph.edges.grown[edges] > 0)
             score = visits * gap * ((gap > tolerance * mass) & ~spent)
@@ -129,10 +130,14 @@ class GapGrowth:
             reach = np.bincount(child[fresh] - new[0], (visits * mass)[chosen][fresh])
             graph.nodes.credit[new] = graph.vectors.credit[graph.nodes.vector[new]] = reach
             floor *= P.fall if optimism == 1 else P.fall_c
-            beam = max(int(beam * P.shrink), narrowest)
+            if len(chosen) == beam:
+                beam = max(int(beam * P.shrink), narrowest)
             if optimism < 1:
                 backups.estimate_actions(graph, new)
-            edges, index, share = flow.taken_edges(graph, new, flow.follow_bounds(graph, new, optimism))
+            policy = flow.follow_bounds(graph, new, optimism, self._window)
+            if graph.problem.horizon:
+                policy += P.spare * flow.contenders(graph, new)
+            edges, index, share = flow.taken_edges(graph, new, policy)
             visits = reach[index] * share
         return layers
 

@@ -10,12 +10,17 @@ from jaxbounds._src.kernels import rounding
 from jaxbounds._src.models import listing
 from jaxbounds._src.models.model import Model, split_by_initial_observation
 
+FEW_STATES = 32
+"""A model with no more states than this is not worth trimming or splitting."""
+_MOST_STEPS_TRACED = 512
+
 
 class Problem:
     """Sparse rows on the host, with three changes that leave every value as it was.
 
     - Rewards are scaled by a power of two to lie within 1, so float32 can rank at any scale.
-    - Terminal states are left out: their mass is worth exactly 0 under every policy.
+    - Terminal states are left out: their mass is worth exactly 0 under every policy. So are
+      states that cannot be reached before the horizon.
     - Each start belief becomes one extra state, whose rows are the belief's mean rows. So the
       root needs no frame, however wide it is. There is one start for each thing that can be seen
       before the first action.
@@ -25,6 +30,7 @@ class Problem:
         start_mass: `[K]` their probabilities.
         start_observation: `[K]` what is seen at each.
         nowhere: the state id that pads a frame.
+        alive: `[S]` the states that are not left out, once `list_dynamics` has run.
         reward: `[S + K + 1, A]` scaled by `2 ** -exponent`.
         steps: the discounted number of decisions.
         terms: the summed lengths of the sums in the starts and the tails, for the margin.
@@ -64,6 +70,8 @@ class Problem:
         state = row // self.num_actions
         self.alive = self.reward[: self.num_states].any(axis=1)
         self.alive[state[(next_state != state) & (probability > 0)]] = True
+        if self.horizon and self.horizon <= _MOST_STEPS_TRACED and self.num_states > FEW_STATES:
+            self.alive &= self._within_reach(self.horizon, state, next_state, probability > 0)
         kept = (probability > 0) & self.alive[next_state]
         counts = np.bincount(row[kept], minlength=self.num_states * self.num_actions)
         rows = sparse.csr_array(
@@ -74,6 +82,21 @@ class Problem:
         start_rows = sparse.kron(self.starts, sparse.eye_array(self.num_actions), "csr") @ rows
         self._rows = sparse.vstack([rows, start_rows], format="csr")
         self._observation, self._likelihood = map(np.asarray, listing.list_observations(self.model))
+
+    def _within_reach(
+        self, horizon: int, state: np.ndarray, next_state: np.ndarray, possible: np.ndarray
+    ) -> np.ndarray:
+        """`[S]` the states in which a decision can fall, given `[E]` transitions by state."""
+        first = np.searchsorted(state, np.arange(self.num_states + 1))
+        reached = np.zeros(self.num_states, bool)
+        frontier = self.starts.indices
+        for _ in range(horizon):
+            reached[frontier] = True
+            entry = ranges(first[frontier], first[frontier + 1] - first[frontier])[0]
+            arrivals = next_state[entry[possible[entry]]]
+            if not (frontier := np.unique(arrivals[~reached[arrivals]])).size:
+                break
+        return reached
 
     @property
     def start_states(self) -> np.ndarray:

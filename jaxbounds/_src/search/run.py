@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Generator, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxbounds._src.kernels.backup import choose
 from jaxbounds._src.kernels.custom_tails import Tails
-from jaxbounds._src.search import flow
 from jaxbounds._src.search.budget import Budget, LimitReached
 from jaxbounds._src.search.capacity import Capacity, make_graph
 from jaxbounds._src.search.growth import GapGrowth, Request
@@ -24,6 +24,13 @@ _TAIL_MEMORY = 0.15
 """The shares of the time and the memory that the tails may take."""
 _PATIENCE = 4
 """Every so many rounds, a search that has slowed asks whether it keeps too little."""
+_STUCK = 24
+"""After so many rounds with no new node and no gain, no node is left that could help."""
+
+
+class _Mark(NamedTuple):
+    nodes: int
+    gap: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +98,8 @@ class Run:
         manager = TreeManager(graph, self.settings.sharing, budget)
         rule = GROWTH_RULES[self.settings.growth](manager)
         manager.expand_roots()
-        gaps, round_seconds = [], 0.0
+        history: list[_Mark] = []
+        round_seconds = 0.0
         while True:
             self.proof = self.proof.tighten(
                 Proof.widen(self.problem, manager.bounds, graph.tails.value_bound, graph.terms)
@@ -100,13 +108,13 @@ class Run:
             room, limit = manager.room()
             if not room or budget.seconds_left <= 0:
                 raise LimitReached("time_limit" if room else limit)
-            gaps.append(float(np.sum(flow.node_gaps(graph, manager.roots))))
-            slowed = len(gaps) % _PATIENCE == 0 and gaps[-1] > 0.9 * gaps[-_PATIENCE]
-            if slowed and budget.seconds_left > 1.5 * (clock.work_seconds - began):
-                states, observations = flow.dropped_shares(graph)
-                if states + observations > 0.5:
-                    more = states >= observations
-                    return capacity.more_states() if more else capacity.more_observations()
+            history.append(_Mark(budget.nodes, self.proof.upper - self.proof.lower))
+            if len(history) % _PATIENCE == 0 and history[-1].gap > 0.9 * history[-_PATIENCE].gap:
+                in_time = budget.seconds_left > 1.5 * (clock.work_seconds - began)
+                if in_time and (wider := capacity.widened(graph, budget)):
+                    return wider
+                if history[-_STUCK:] == [history[-1]] * _STUCK:
+                    raise LimitReached("node_limit")
             share = min(budget.seconds_left / (1.3 * round_seconds + 1e-9), 1)
             start = clock.work_seconds
             rule.round(self._request(share))
