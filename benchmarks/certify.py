@@ -102,7 +102,9 @@ def backup() -> Rows:
         target = rng.integers(nodes, size=edges, dtype=np.uint32)
         links = Links(pair, np.outer(mass, tail[0]), target, 0.99 * mass)
 
-        def in_numpy(tail: np.ndarray = tail, base: np.ndarray = base, links: Links = links) -> np.ndarray:
+        def in_numpy(
+            tail: np.ndarray = tail, base: np.ndarray = base, links: Links = links
+        ) -> np.ndarray:
             upper, scale, edge_tail = tail, np.asarray(links.scale), np.asarray(links.tail).T.copy()
             for _ in range(sweeps):
                 edge = (edge_tail - scale * (tail - upper).T.take(links.node, axis=1)).max(axis=0)
@@ -110,12 +112,16 @@ def backup() -> Rows:
                 upper = np.minimum(upper, base + discount * children)
             return upper
 
-        def compiled(tail: np.ndarray = tail, base: np.ndarray = base, links: Links = links) -> np.ndarray:
+        def compiled(
+            tail: np.ndarray = tail, base: np.ndarray = base, links: Links = links
+        ) -> np.ndarray:
             return np.asarray(back_up_links(discount, sweeps, 0.0, tail, tail, base, links))
 
         with jax.enable_x64(True):
             np.testing.assert_allclose(compiled(), in_numpy())
-            ours, theirs = (median_seconds(f, 20) * 1e9 / edges / sweeps for f in (compiled, in_numpy))
+            ours, theirs = (
+                median_seconds(f, 20) * 1e9 / edges / sweeps for f in (compiled, in_numpy)
+            )
         yield f"{edges:,}", f"{ours:.1f} ns an edge", f"{theirs:.1f} ns", f"{theirs / ours:.1f}"
 
 
@@ -125,7 +131,10 @@ def sparse_model(support: int, states: int = 20_000, actions: int = 3) -> jb.Mod
     rows = np.repeat(np.arange(states), 3)
     transition = [
         sparse.csr_array(
-            (rng.dirichlet(np.ones(3), states).ravel(), (rows, rng.integers(states, size=len(rows)))),
+            (
+                rng.dirichlet(np.ones(3), states).ravel(),
+                (rows, rng.integers(states, size=len(rows))),
+            ),
             shape=(states, states),
         )
         for _ in range(actions)
@@ -152,7 +161,10 @@ def scale_here(support: int) -> None:
 
 def sharing() -> Rows:
     """The gap after at most 2 s under each setting, at H=15."""
-    settings = [("uniform", "none"), *(("informed", s) for s in ("none", "merge", "policies", "all"))]
+    settings = [
+        ("uniform", "none"),
+        *(("informed", s) for s in ("none", "merge", "policies", "all")),
+    ]
     models = {"Tiger": domains.tiger(), "Hallway": jb.load(corpus() / "Hallway.pomdp")}
     yield "tails", "sharing", *models
     for tails, level in settings:

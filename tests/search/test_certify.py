@@ -5,10 +5,10 @@ import sys
 
 import jax
 import numpy as np
+import oracle
 import pytest
 
 import jaxbounds as jb
-import oracle
 from jaxbounds import domains
 from jaxbounds._src.kernels import frames, ranking
 from jaxbounds._src.search import backups, linking, moves, tail_store
@@ -87,13 +87,21 @@ def test_ctrl_c_anywhere_ends_with_valid_bounds(module, name, calls, monkeypatch
 def test_ordinary_oddities_close():
     base = oracle.random_problem(0, scale=1, discount=0.9)
     ended = base._replace(
-        transition=np.stack([np.eye(4)] * 3), reward=base.reward * [[0], [1], [1], [1]], prior=np.eye(4)[0]
+        transition=np.stack([np.eye(4)] * 3),
+        reward=base.reward * [[0], [1], [1], [1]],
+        prior=np.eye(4)[0],
     )
     one_action = base._replace(
         transition=base.transition[:1], observation=base.observation[:1], reward=base.reward[:, :1]
     )
     flat = [base._replace(reward=np.full((4, 3), r)) for r in (0.0, 2.0)]
-    for odd, horizon in [(base, 1), (base._replace(discount=0), 3), (ended, 3), (one_action, 3), *((p, 3) for p in flat)]:
+    for odd, horizon in [
+        (base, 1),
+        (base._replace(discount=0), 3),
+        (ended, 3),
+        (one_action, 3),
+        *((p, 3) for p in flat),
+    ]:
         cert = jb.certify(odd.model(), horizon=horizon)
         assert cert.status == "converged"
         oracle.check_certificate(odd, cert, oracle.optimal_q(odd, horizon))
@@ -159,7 +167,10 @@ def test_compilations_grow_with_the_logarithm_of_the_tree(compilations):
 
 def test_every_kernel_lowers_for_cuda(monkeypatch):
     kernels = [
-        *((frames, name) for name in ("propagate", "back_up_vectors", "back_up_links", "look_two_steps")),
+        *(
+            (frames, name)
+            for name in ("propagate", "back_up_vectors", "back_up_links", "look_two_steps")
+        ),
         (ranking, "score_chunk"),
         (tail_store, "_advance"),
     ]
@@ -170,7 +181,9 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
 
         def call(*arguments, **options):
             if name not in lowered:
-                lowered[name] = kernel.trace(*arguments, **options).lower(lowering_platforms=("cuda",))
+                lowered[name] = kernel.trace(*arguments, **options).lower(
+                    lowering_platforms=("cuda",)
+                )
             return kernel(*arguments, **options)
 
         monkeypatch.setattr(module, name, call)

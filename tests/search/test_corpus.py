@@ -26,7 +26,9 @@ def test_exact_values(corpus, quick):
         for horizon in {min(5, len(exact := figures.get("exact", {}))), len(exact)} - {0}:
             value = exact[str(horizon)]
             epsilon = 1e-4 * max(1, abs(value))
-            cert = jb.certify(jb.load(corpus / name), horizon=horizon, epsilon=epsilon, time_limit=120)
+            cert = jb.certify(
+                jb.load(corpus / name), horizon=horizon, epsilon=epsilon, time_limit=120
+            )
             assert cert.status == "converged", name
             assert overlaps(cert, value, value), name
 

@@ -4,11 +4,11 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
+import oracle
 import pytest
 from scipy import sparse
 
 import jaxbounds as jb
-import oracle
 from jaxbounds._src.search import capacity, last_steps, manager, tail_store
 
 TAILS = ("uniform", "mdp", "informed")
@@ -40,7 +40,9 @@ def rooms(seed, count=5, size=8):
     observation = np.array([np.kron(np.eye(count), table) for table in inner.observation])
     reward = rng.normal(size=(count * size, 2))
     transition[:, 0], reward[0] = np.arange(count * size) == 0, 0
-    return oracle.Problem(transition, observation, reward, rng.dirichlet(np.ones(count * size)), 0.9)
+    return oracle.Problem(
+        transition, observation, reward, rng.dirichlet(np.ones(count * size)), 0.9
+    )
 
 
 def spy(monkeypatch, owner, name):
@@ -171,7 +173,10 @@ def test_your_own_tails(seed):
 def test_a_large_sparse_model_costs_what_its_beliefs_hold():
     """Twenty thousand states that cannot be reached change no bound."""
     problem, extra = scattered(0), 20_000
-    transition = [sparse.block_diag([t, sparse.eye(extra, k=1) + sparse.eye(extra, k=1 - extra)]) for t in problem.transition]
+    transition = [
+        sparse.block_diag([t, sparse.eye(extra, k=1) + sparse.eye(extra, k=1 - extra)])
+        for t in problem.transition
+    ]
     model = jb.tabular(
         transition,
         np.pad(problem.observation, [(0, 0), (0, extra), (0, 0)], constant_values=0.5),

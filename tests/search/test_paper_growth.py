@@ -1,9 +1,9 @@
 """The paper's deterministic exploration ends at the optimum, by itself."""
 
+import oracle
 import pytest
 
 import jaxbounds as jb
-import oracle
 
 
 @pytest.mark.parametrize("tails", ["uniform", "mdp", "informed"])

@@ -4,10 +4,10 @@ import itertools
 from fractions import Fraction
 
 import numpy as np
+import oracle
 import pytest
 
 import jaxbounds as jb
-import oracle
 
 TAILS = ("uniform", "mdp", "informed")
 SHARING = ("none", "merge", "policies", "all")

@@ -69,6 +69,7 @@ def propagate(belief: jax.Array, step: Step) -> jax.Array:
 def back_up_vectors(
     discount: jax.Array,
     sweeps: jax.Array,
+    least: jax.Array,
     vectors: jax.Array,
     beliefs: jax.Array,
     values: jax.Array,
@@ -81,6 +82,7 @@ def back_up_vectors(
     Args:
         discount: γ.
         sweeps: how often to do so, up to `most_sweeps`.
+        least: the sweeps end early once none gains this much.
         vectors: `[V, W]` the values of policies.
         beliefs: `[N, W]` the homes of the first `N`.
         values: `[N]` their values there.
@@ -92,8 +94,8 @@ def back_up_vectors(
         The `[N, W]` vectors, their `[N]` values, and `[most_sweeps, N]` which sweeps were kept.
     """
 
-    def sweep(index: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        vectors, values, kept = state
+    def sweep(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        index, _, vectors, values, kept = state
         after = _sum_slots(legs.likelihood * vectors.at[legs.vector].get(mode=_IN_BOUNDS))
         after = jax.lax.optimization_barrier(after)  # Or each transition would sum it afresh.
         arrived = jnp.take_along_axis(after, legs.step.target, axis=1, mode=_IN_BOUNDS)
@@ -103,10 +105,12 @@ def back_up_vectors(
         value = jnp.sum(new * beliefs, axis=1)
         better = value > values
         vectors = vectors.at[: len(new)].set(jnp.where(better[:, None], new, vectors[: len(new)]))
-        return vectors, jnp.maximum(value, values), kept.at[index].set(better)
+        gained = jnp.any(value > values + least)
+        return index + 1, gained, vectors, jnp.maximum(value, values), kept.at[index].set(better)
 
-    start = (vectors, values, jnp.zeros((most_sweeps, len(values)), bool))
-    vectors, values, kept = jax.lax.fori_loop(0, sweeps, sweep, start)
+    kept = jnp.zeros((most_sweeps, len(values)), bool)
+    start = (jnp.zeros_like(sweeps), jnp.array(True), vectors, values, kept)
+    *_, vectors, values, kept = jax.lax.while_loop(lambda s: s[1] & (s[0] < sweeps), sweep, start)
     return vectors[: len(values)], values, kept
 
 

@@ -10,10 +10,10 @@ from jaxbounds._src.search.storage import row_max, rows_per_chunk
 _LEAST_CAPACITY = 1024
 _EDGES_PER_NODE = 4
 _VECTORS_PER_LEG = 2
-MOST_SWEEPS = 64
+_MOST_SWEEPS = 32
 
 
-def lower_upper_bounds(graph: Graph, nodes: np.ndarray, sweeps: int, least: float = 0.0) -> None:
+def back_up_upper(graph: Graph, nodes: np.ndarray, sweeps: int, least: float = 0.0) -> None:
     """Backs up the distinct `nodes` up to `sweeps` times, holding all others as they are."""
     table, actions = graph.nodes, graph.num_actions
     local = np.full(table.size, NONE)
@@ -24,10 +24,16 @@ def lower_upper_bounds(graph: Graph, nodes: np.ndarray, sweeps: int, least: floa
     target, scale = local[graph.edges.node[edges]], graph.edges.scale[edges]
     inside = (target != NONE) & (scale > 0)
     # An edge that leads to none of these nodes is a constant, and so part of the base.
-    fixed = np.bincount(pair[~inside], row_max(graph.edge_upper(edges[~inside])), len(nodes) * actions)
+    fixed = np.bincount(
+        pair[~inside], row_max(graph.edge_upper(edges[~inside])), len(nodes) * actions
+    )
     base = table.upper_base[nodes] + graph.discount * fixed.reshape(-1, actions)
     base[table.move[nodes] == NONE] = np.inf
-    edges, pair, target = edges[inside], pair[inside].astype(np.uint32), target[inside].astype(np.uint32)
+    edges, pair, target = (
+        edges[inside],
+        pair[inside].astype(np.uint32),
+        target[inside].astype(np.uint32),
+    )
     links = (pair, graph.edges.tail.take(edges, 0), target, scale[inside])
 
     capacity = _LEAST_CAPACITY
@@ -37,7 +43,9 @@ def lower_upper_bounds(graph: Graph, nodes: np.ndarray, sweeps: int, least: floa
         pad(x, capacity // _EDGES_PER_NODE) for x in (table.upper[nodes], table.tail[nodes], base)
     ]
     padded = kernels.Links(*(pad(x, capacity) for x in links))
-    upper = kernels.back_up_links(graph.discount, np.int32(sweeps), np.float64(least), *rows, padded)
+    upper = kernels.back_up_links(
+        graph.discount, np.int32(sweeps), np.float64(least), *rows, padded
+    )
     table.upper[nodes] = np.asarray(upper)[: len(nodes)]
 
 
@@ -66,17 +74,26 @@ def improve_policies(graph: Graph, nodes: np.ndarray, least: float, sweeps: int)
     for start in range(0, len(pairs), size):
         part = pairs[start : start + size]
         own = graph.nodes.vector[part // graph.num_actions]
-        values, value, plan = back_up_policies(graph, part, own, table.value[own], sweeps)
+        values, value, plan = back_up_policies(graph, part, own, table.value[own], sweeps, least)
         better = plan != NONE
         own = own[better]
-        table.values[own], table.value[own], table.plan[own] = values[better], value[better], plan[better]
+        table.values[own], table.value[own], table.plan[own] = (
+            values[better],
+            value[better],
+            plan[better],
+        )
         table.version[own] += 1
         improved.append(own)
     return np.concatenate(improved)
 
 
 def back_up_policies(
-    graph: Graph, pairs: np.ndarray, own: np.ndarray, value: np.ndarray, sweeps: int
+    graph: Graph,
+    pairs: np.ndarray,
+    own: np.ndarray,
+    value: np.ndarray,
+    sweeps: int,
+    least: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Values taking each pair's action and then its edges' policies, and records that as a plan.
 
@@ -86,11 +103,13 @@ def back_up_policies(
         own: `[N]` the vectors that the results stand in for, from the second sweep on.
         value: `[N]` what each must beat at its node's belief.
         sweeps: how many backups to make.
+        least: they end early once none gains this much.
 
     Returns:
         `[N, W]` vectors, their `[N]` values, and their `[N]` plans: `NONE` where `value` stood.
     """
     graph.check_time()
+    sweeps = min(sweeps, _MOST_SWEEPS)
     moves, table = graph.moves, graph.legs
     move = graph.nodes.move.ravel()[pairs]
     leg, node = ranges(moves.first_leg[move], moves.num_legs[move])
@@ -116,12 +135,13 @@ def back_up_policies(
     outputs = kernels.back_up_vectors(
         graph.discount,
         np.int32(sweeps),
+        np.float64(least),
         graph.vectors.values[ids],
         graph.nodes.belief[pad(pairs // graph.num_actions, capacity)],
         pad(value, capacity, np.inf),
         moves.lower_base[pad(move, capacity)],
         legs,
-        most_sweeps=MOST_SWEEPS,
+        most_sweeps=_MOST_SWEEPS,
     )
     values, value, kept = map(np.asarray, outputs)
     kept = kept[:sweeps, : len(pairs)]

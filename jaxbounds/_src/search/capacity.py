@@ -41,8 +41,15 @@ class Capacity(NamedTuple):
         if states + observations <= 0.5:
             return None
         growth = (_GROWTH, 1) if states >= observations else (1, _GROWTH)
-        fits = budget.fits(graph.problem.nbytes + graph.tails.nbytes, _root_bytes(graph.problem, graph.width, legs.likelihood.shape[1]))
-        return Capacity(self.states * growth[0], self.observations * growth[1]) if fits > 16 * _GROWTH else None
+        fits = budget.fits(
+            graph.problem.nbytes + graph.tails.nbytes,
+            _root_bytes(graph.problem, graph.width, legs.likelihood.shape[1]),
+        )
+        return (
+            Capacity(self.states * growth[0], self.observations * growth[1])
+            if fits > 16 * _GROWTH
+            else None
+        )
 
 
 def make_graph(

@@ -1,4 +1,7 @@
-"""Where the root's gap comes from: discounted visits under a policy that follows the bounds."""
+"""Where the root's gap comes from: discounted visits under a policy that follows the bounds.
+
+All of this only steers. None of it enters a bound.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +11,39 @@ from scipy import sparse
 from jaxbounds._src.search.graph import IMPOSSIBLE, NONE, Graph
 from jaxbounds._src.search.moves import POOLED
 from jaxbounds._src.search.storage import row_max
-from jaxbounds._src.base.tune import P
+
+_WINDOWS = (0.004, 0.08)
+"""Some models need a policy that is almost greedy and some a softer one, so rounds vary."""
+_BY_POLICY = 0.6
+_MOST_STEPS = 200
+_NEGLIGIBLE = 0.01
+
+
+class Outlook(NamedTuple):
+    """How a round chooses its actions.
+
+    Attributes:
+        optimism: the weight of the upper bound, against the lower.
+        window: actions within this share of a node's gap from the best are taken too.
+        by_policy: whether mass goes where its policy is at home, and not along its link.
+    """
+
+    optimism: float
+    window: float
+    by_policy: bool
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator, cautious: bool) -> "Outlook":
+        """An outlook for an optimistic or a cautious round."""
+        window = float(np.exp(rng.uniform(*np.log(_WINDOWS))))
+        if not cautious:
+            return cls(1.0, window, False)
+        return cls(rng.random() ** 2, window, rng.random() < _BY_POLICY)
+
+    @property
+    def cautious(self) -> bool:
+        """Whether the lower bound has a say."""
+        return self.optimism < 1
 
 
 class Flow(NamedTuple):
@@ -24,21 +59,25 @@ def node_gaps(graph: Graph, nodes: np.ndarray | slice) -> np.ndarray:
     return np.maximum(row_max(graph.nodes.upper[nodes]) - graph.node_lower(nodes), 0)
 
 
+def unexplained_gaps(graph: Graph, edges: np.ndarray) -> np.ndarray:
+    """The part of each edge's gap that is not its linked node's: what a new node could remove."""
+    gap = row_max(graph.edge_upper(edges)) - graph.edge_estimate(edges)
+    return gap - graph.edges.scale[edges] * node_gaps(graph, graph.edges.node[edges])
+
+
 def contenders(graph: Graph, nodes: np.ndarray | slice) -> np.ndarray:
     """`[N, A]` the actions that may still be best."""
     upper = graph.nodes.upper[nodes]
     return (graph.nodes.move[nodes] != NONE) & (upper > graph.node_lower(nodes)[:, None])
 
 
-def follow_bounds(graph: Graph, nodes: np.ndarray | slice, optimism: float, window: float) -> np.ndarray:
-    """`[N, A]` action probabilities, nearly greedy for a mix of the upper and the lower bound.
-
-    With `optimism` 1 that is the upper bound alone. An action that cannot be best gets 0.
-    """
+def follow_bounds(graph: Graph, nodes: np.ndarray | slice, outlook: Outlook) -> np.ndarray:
+    """`[N, A]` action probabilities, nearly greedy; 0 for an action that cannot be best."""
+    optimism, alive = outlook.optimism, contenders(graph, nodes)
     score = optimism * graph.nodes.upper[nodes] + (1 - optimism) * graph.nodes.estimate[nodes]
-    score = np.where(contenders(graph, nodes), score, -1e300)
-    width = window * optimism * node_gaps(graph, nodes)[:, None] + 1e-300
-    weight = np.maximum(width - (np.maximum(row_max(score), -1e299)[:, None] - score), 0) / width
+    score = np.where(alive, score, -1e300)
+    window = outlook.window * optimism * node_gaps(graph, nodes)[:, None] + 1e-300
+    weight = np.maximum(window - (row_max(score)[:, None] - score), 0) / window * alive
     return weight / np.maximum(weight @ np.ones((graph.num_actions, 1)), 1)
 
 
@@ -51,47 +90,50 @@ def taken_edges(graph: Graph, nodes: np.ndarray, policy: np.ndarray) -> tuple[np
     return edges, index[owner], graph.discount * policy[index, action][owner]
 
 
-def find_flow(
-    graph: Graph, policy: np.ndarray, by_policy: bool, pooled: bool = True
-) -> Flow:
-    """Follows `[N, A]` action probabilities along the links, from the roots' `[K]` masses."""
+def find_flow(graph: Graph, policy: np.ndarray, outlook: Outlook | None) -> Flow:
+    """Follows `[N, A]` action probabilities from the roots; with no `outlook`, by links alone."""
     size, start = graph.nodes.size, graph.problem.start_mass
     edges, source, share = taken_edges(graph, np.arange(size), policy)
-    target, scale = graph.edges.node[edges], graph.edges.scale[edges]
-    home = graph.vectors.home[graph.edges.vector[edges]]
-    homeward = (home != NONE) & ((graph.edges.final[edges] & pooled) | by_policy)
-    target = np.where(homeward, home, target)
-    scale = np.where(homeward, graph.edges.mass[edges], scale)
+    target, scale = _destinations(graph, edges, outlook)
     starts = np.concatenate([[0], np.cumsum(np.bincount(source, minlength=size))])
     step = sparse.csc_array((share * scale, target, starts), shape=(size, size))
     gaps = node_gaps(graph, slice(size))
     arriving = np.zeros(size)
     arriving[: len(start)] = start
     visits = arriving.copy()
-    negligible = P.negligible * (arriving @ gaps)
-    for count in range(graph.problem.horizon or P.flowit):
+    negligible = _NEGLIGIBLE * (start @ gaps[: len(start)])
+    for count in range(graph.problem.horizon or max(_MOST_STEPS, int(2 * graph.problem.steps))):
         arriving = step @ arriving
         visits += arriving
-        if count % 4 == 3 and arriving @ gaps <= negligible:
+        if count % 4 == 0 and (arriving * gaps).sum() <= negligible:
             break
     edge_visits = visits[source] * share
     reached = edge_visits > 0
     return Flow(visits, edges[reached], edge_visits[reached])
 
 
-def unexplained_gaps(graph: Graph, edges: np.ndarray) -> np.ndarray:
-    """The part of each edge's gap that is not its linked node's: what a new node could remove."""
+def _destinations(
+    graph: Graph, edges: np.ndarray, outlook: Outlook | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The node that each edge's flow goes on to, and how much of it does."""
     table = graph.edges
-    gap = row_max(graph.edge_upper(edges)) - graph.edge_estimate(edges)
-    return gap - table.scale[edges] * node_gaps(graph, table.node[edges])
+    target, scale = table.node[edges], table.scale[edges]
+    if outlook is None:
+        return target, scale
+    # A final edge has no link, but its lower bound still rests on its own node or on another's.
+    home = graph.vectors.home[table.vector[edges]]
+    own = table.final[edges] & (table.grown[edges] > 0) & (not outlook.by_policy)
+    homeward = (home != NONE) & (table.final[edges] | outlook.by_policy) & ~own
+    return np.where(homeward, home, target), np.where(homeward | own, table.mass[edges], scale)
 
 
 def dropped_shares(graph: Graph) -> tuple[float, float]:
     """The shares of the root's gap that come from states, and observations, with no room."""
     nodes, start, everything = graph.nodes, graph.problem.start_mass, slice(graph.nodes.size)
-    policy = follow_bounds(graph, everything, 1.0, 1e-3)
-    found = find_flow(graph, policy, by_policy=False, pooled=False)
-    states = found.visits @ (policy * (nodes.upper_base - nodes.lower_base)[everything]).sum(axis=1)
+    policy = follow_bounds(graph, everything, Outlook(1.0, _WINDOWS[0], False))
+    found = find_flow(graph, policy, None)
+    dropped = nodes.upper_base[everything] - nodes.lower_base[everything]
+    states = found.visits @ (policy * dropped).sum(axis=1)
     pooled = graph.observations(found.edges) == POOLED
     observations = found.edge_visits[pooled] @ unexplained_gaps(graph, found.edges[pooled])
     gap = start @ node_gaps(graph, slice(len(start))) + 1e-300
@@ -99,9 +141,9 @@ def dropped_shares(graph: Graph) -> tuple[float, float]:
 
 
 def draw(rng: np.random.Generator, weights: np.ndarray, count: int) -> np.ndarray:
-    """The indices of up to `count` positive weights, drawn in proportion without replacement."""
+    """The indices of up to `count` positive weights, drawn in proportion to their squares."""
     index = np.flatnonzero(weights > 0)
     if len(index) <= count:
         return index
-    key = weights[index] / rng.exponential(size=len(index)) ** P.temperature
+    key = weights[index] / np.sqrt(rng.exponential(size=len(index)))
     return np.sort(index[np.argpartition(-key, count)[:count]])

@@ -48,13 +48,20 @@ class LastSteps:
         leg, action = ranges(moves.first_leg[move], moves.num_legs[move])
         slots = legs.likelihood.shape[1]
         shape = (width, count, count, int(moves.num_legs[move].max()), slots)
-        if self.nbytes / 8 + np.prod(shape) > _MOST_ENTRIES or (legs.observation[leg] == POOLED).any():
+        if (
+            self.nbytes / 8 + np.prod(shape) > _MOST_ENTRIES
+            or (legs.observation[leg] == POOLED).any()
+        ):
             return None
         branches = np.zeros(shape)
         for i, a in zip(leg, action, strict=True):
             reward = graph.problem.reward[moves.frames.states[legs.frame[i]]]
-            step = sparse.coo_array((legs.probability[i], (legs.source[i], legs.target[i])), (width, width))
+            step = sparse.coo_array(
+                (legs.probability[i], (legs.source[i], legs.target[i])), (width, width)
+            )
             after = reward[:, :, None] * legs.likelihood[i].T[:, None]
-            branches[:, :, a, i - moves.first_leg[move[a]]] = (step @ after.reshape(width, -1)).reshape(after.shape)
+            branches[:, :, a, i - moves.first_leg[move[a]]] = (
+                step @ after.reshape(width, -1)
+            ).reshape(after.shape)
         self.nbytes += branches.nbytes
         return np.ascontiguousarray(moves.upper_base[move].T), branches.reshape(*shape[:3], -1)

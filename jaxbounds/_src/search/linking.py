@@ -8,8 +8,8 @@ from jaxbounds._src.search.last_steps import LastSteps
 from jaxbounds._src.search.moves import POOLED
 from jaxbounds._src.search.shelves import Shelves
 from jaxbounds._src.search.storage import (
-    rows_per_chunk,
     row_max,
+    rows_per_chunk,
     runs,
     start_chunks,
 )
@@ -49,7 +49,8 @@ def propose(
     _link(graph, edges, weights, node, insist)
     table, vectors = graph.edges, graph.vectors
     held = table.vector[edges]
-    own = np.where(table.scale[edges] > 0, graph.nodes.vector[table.node[edges]], held)
+    linked = (table.scale[edges] > 0) | (table.grown[edges] > 0)
+    own = np.where(linked, graph.nodes.vector[table.node[edges]], held)
     # On a tie the linked node's own policy wins, since it will follow that node's gains.
     best, value = own.copy(), np.einsum("nw,nw->n", weights, vectors.values.take(own, 0))
     slack = _slack(graph, edges)
@@ -66,6 +67,8 @@ def _link(
     graph: Graph, edges: np.ndarray, weights: np.ndarray, node: np.ndarray, insist: bool
 ) -> None:
     table = graph.edges
+    if insist:
+        table.node[edges], table.scale[edges] = node, 0  # A final edge keeps this scale.
     changed = (node != table.node[edges]) | (table.scale[edges] == 0)
     rows = np.flatnonzero(changed & (node != NONE) & ~table.final[edges])
     edges, node = edges[rows], node[rows]

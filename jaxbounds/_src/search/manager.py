@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxbounds._src.search import backups, linking
-from jaxbounds._src.search.graph import NONE, Graph
 from jaxbounds._src.search.budget import Budget
+from jaxbounds._src.search.graph import NONE, Graph
 from jaxbounds._src.search.last_steps import LastSteps
 from jaxbounds._src.search.roots import RootBounds
 from jaxbounds._src.search.shelves import Shelves
@@ -42,7 +42,9 @@ class TreeManager:
     def room(self) -> tuple[int, str]:
         """How many more nodes may be made, and which limit says so."""
         graph = self.graph
-        grown = graph.nbytes + self.shelves.nbytes + self._last_steps.nbytes + 200 * len(self._known)
+        grown = (
+            graph.nbytes + self.shelves.nbytes + self._last_steps.nbytes + 200 * len(self._known)
+        )
         fixed = graph.problem.nbytes + graph.tails.nbytes
         return self.budget.room(fixed + grown, grown / graph.nodes.size)
 
@@ -83,7 +85,9 @@ class TreeManager:
 
     def improve_policies(self, nodes: np.ndarray, least: float, sweeps: int = 1) -> int:
         """Backs up the lower bound at nodes that stand to gain `least`; returns how many did."""
-        improved = backups.improve_policies(self.graph, nodes[nodes >= len(self.roots)], least, sweeps)
+        improved = backups.improve_policies(
+            self.graph, nodes[nodes >= len(self.roots)], least, sweeps
+        )
         if self._shares_policies:
             self.shelves.enter_vectors(improved[self.graph.vectors.version[improved] == 1])
         return len(improved)
@@ -165,4 +169,4 @@ class TreeManager:
         index, action = np.nonzero(wanted)
         if index.size:
             self.relink(self.graph.expand(nodes[index] * self.graph.num_actions + action))
-            backups.lower_upper_bounds(self.graph, nodes, sweeps=1)
+            backups.back_up_upper(self.graph, nodes, sweeps=1)

@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxbounds._src.search import backups, flow
 from jaxbounds._src.search.graph import NONE
-from jaxbounds._src.search.growth import Request
 from jaxbounds._src.search.manager import TreeManager
+from jaxbounds._src.search.rounds import Request
 
 
 class PaperGrowth:
@@ -44,7 +44,7 @@ class PaperGrowth:
             tolerance /= graph.discount
         for node in reversed(path):
             manager.relink(graph.edges_of(graph.pairs_of(node))[0])
-            backups.lower_upper_bounds(graph, node, sweeps=1)
+            backups.back_up_upper(graph, node, sweeps=1)
             manager.improve_policies(node, 0.0)
         manager.back_up_roots()
 

@@ -1,7 +1,7 @@
 """The anytime loop: grow, back up, report, until the goal or a limit is reached."""
 
 import dataclasses
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +10,19 @@ from jaxbounds._src.kernels.backup import choose
 from jaxbounds._src.kernels.custom_tails import Tails
 from jaxbounds._src.search.budget import Budget, LimitReached
 from jaxbounds._src.search.capacity import Capacity, make_graph
-from jaxbounds._src.search.growth import GapGrowth, Request
+from jaxbounds._src.search.growth import GapGrowth
 from jaxbounds._src.search.manager import TreeManager
 from jaxbounds._src.search.paper_growth import PaperGrowth
 from jaxbounds._src.search.plans import Plans
 from jaxbounds._src.search.problem import Problem
 from jaxbounds._src.search.roots import Proof, RootBounds
+from jaxbounds._src.search.rounds import GrowthRule, Request
 from jaxbounds._src.search.tail_store import TailStore
 
-GROWTH_RULES = {"gap": GapGrowth, "paper": PaperGrowth}
+GROWTH_RULES: dict[str, Callable[[TreeManager], GrowthRule]] = {
+    "gap": GapGrowth,
+    "paper": PaperGrowth,
+}
 _TAIL_TIME = 0.3
 _TAIL_MEMORY = 0.15
 """The shares of the time and the memory that the tails may take."""

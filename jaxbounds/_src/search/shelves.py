@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbounds._src.base.tune import P
 from jaxbounds._src.kernels.ranking import anchor_columns
 from jaxbounds._src.search.graph import Graph
 
-_SIZES = (32, 128)
+_SIZES = (32, 128, 256)
 
 
 class Offer(NamedTuple):
@@ -25,14 +24,18 @@ class Offer(NamedTuple):
 class Shelf:
     """float32 copies of the best rows of a table, among those entered as members, as columns."""
 
-    def __init__(self, width: int, convert: Callable[[np.ndarray], np.ndarray], empty: float) -> None:
+    def __init__(
+        self, width: int, convert: Callable[[np.ndarray], np.ndarray], empty: float
+    ) -> None:
         self.members: list[int] = []
         self.ids = np.zeros(0, int)
         self.columns = np.zeros((width, 0), np.float32)
         self._convert, self._empty = convert, empty
         self._versions = np.zeros(0, int)
 
-    def stock(self, size: int, rows: np.ndarray, credit: np.ndarray, version: np.ndarray | None) -> None:
+    def stock(
+        self, size: int, rows: np.ndarray, credit: np.ndarray, version: np.ndarray | None
+    ) -> None:
         """Holds the `size` members of most credit, copying only the rows that changed."""
         if size != len(self.ids):
             self.ids, self._versions = np.full((2, size), -1)
@@ -81,13 +84,15 @@ class Shelves:
     def offer(self, group: int) -> Offer | None:
         """What the group has on its shelves, if anything."""
         if group not in self._offers:
-            self._offers[group] = self._stock(*self._shelves[group]) if group in self._shelves else None
+            self._offers[group] = (
+                self._stock(*self._shelves[group]) if group in self._shelves else None
+            )
         return self._offers[group]
 
     def _stock(self, beliefs: Shelf, policies: Shelf) -> Offer:
         graph, vectors = self._graph, self._graph.vectors
         count = max(len(beliefs.members), len(policies.members))
-        size = next((size for size in _SIZES if size >= count), P.shelf)
+        size = next((size for size in _SIZES if size >= count), _SIZES[-1])
         self.nbytes += 8 * graph.width * (size - len(beliefs.ids))
         beliefs.stock(size, graph.nodes.belief, graph.nodes.credit, None)
         policies.stock(size, vectors.values, vectors.credit, vectors.version)
@@ -98,7 +103,10 @@ class Shelves:
         width = self._graph.width
         for member, group in zip(ids.tolist(), groups.tolist(), strict=True):
             if group not in self._shelves:
-                self._shelves[group] = (Shelf(width, anchor_columns, 0), Shelf(width, np.asarray, -1e30))
+                self._shelves[group] = (
+                    Shelf(width, anchor_columns, 0),
+                    Shelf(width, np.asarray, -1e30),
+                )
             self._shelves[group][kind].members.append(member)
 
 

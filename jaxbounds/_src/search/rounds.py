@@ -1,0 +1,26 @@
+"""What the anytime loop asks of a growth rule."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+
+class Request(NamedTuple):
+    """What a round should aim at.
+
+    Attributes:
+        first_actions: `[A]` the actions to explore at the root, or `None` to follow the bounds.
+        tolerance: an edge whose gap is below this times its mass is closed.
+        share: how much of a full round there is time for, up to 1.
+    """
+
+    first_actions: np.ndarray | None
+    tolerance: float
+    share: float
+
+
+class GrowthRule(Protocol):
+    """Chooses what a tree manager grows and backs up. No choice can make a bound wrong."""
+
+    def round(self, request: Request) -> None:
+        """Does one round's work, and brings the manager's `bounds` up to date."""
