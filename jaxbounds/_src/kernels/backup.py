@@ -21,7 +21,7 @@ _MOST_UNROLLED = 32
 
 def backup(base: ArrayLike, children: ArrayLike, discount: ArrayLike) -> jax.Array:
     """Bounds an action from `[...]` base values and the `[..., Z]` bounds on its branches."""
-    return base + discount * jnp.sum(children, axis=-1)
+    return jnp.add(base, discount * jnp.sum(children, axis=-1))
 
 
 def decide(action_values: ArrayLike, action: ArrayLike | None = None) -> jax.Array:

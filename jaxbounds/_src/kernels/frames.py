@@ -109,12 +109,12 @@ def back_up_vectors(
         return index + 1, gained, vectors, jnp.maximum(value, values), kept.at[index].set(better)
 
     kept = jnp.zeros((most_sweeps, len(values)), bool)
-    start = (jnp.zeros_like(sweeps), jnp.array(True), vectors, values, kept)
+    start: tuple[jax.Array, ...] = (jnp.zeros_like(sweeps), jnp.array(True), vectors, values, kept)
     *_, vectors, values, kept = jax.lax.while_loop(lambda s: s[1] & (s[0] < sweeps), sweep, start)
     return vectors[: len(values)], values, kept
 
 
-def _sum_slots(terms: jax.Array) -> jax.Array:
+def _sum_slots(terms: Array) -> Array:
     """Sums `[L, Z, W]` over `Z`. A short sum is faster written out."""
     slots = terms.shape[1]
     return terms.sum(axis=1) if slots > 4 else functools.reduce(jnp.add, jnp.unstack(terms, axis=1))
@@ -148,13 +148,14 @@ def back_up_links(
     base: jax.Array,
     links: Links,
 ) -> jax.Array:
-    """Lowers `[N, A]` upper bounds by up to `sweeps` backups, until none gains `least`. Every iterate is valid.
+    """Lowers `[N, A]` upper bounds by up to `sweeps` backups, until none gains `least`.
 
-    The linked mass and the rest share a history, and so take the same next action: an edge is
-    worth its tail, less what the linked node has gained on its own `tail`, at the best action.
+    Every iterate is valid. The linked mass and the rest share a history, and so take the same
+    next action: an edge is worth its tail, less what the linked node has gained on its own
+    `tail`, at the best action.
     """
 
-    def sweep(state: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+    def sweep(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         upper, _, count = state
         gain = (tail - upper).at[links.node].get(mode=_IN_BOUNDS)
         edge = decide(links.tail - links.scale[:, None] * gain)
@@ -162,5 +163,5 @@ def back_up_links(
         lowered = jnp.minimum(upper, backup(base, children.reshape(*upper.shape, 1), discount))
         return lowered, jnp.any(lowered < upper - least), count + 1
 
-    start = (upper, jnp.array(True), jnp.zeros_like(sweeps))
+    start: tuple[jax.Array, ...] = (upper, jnp.array(True), jnp.zeros_like(sweeps))
     return jax.lax.while_loop(lambda s: s[1] & (s[2] < sweeps), sweep, start)[0]

@@ -63,7 +63,7 @@ def _guess_scales(xp: Any, shares: Array, anchors: Array) -> Array:
     if len(anchors) <= _NARROW:
         inverse = 1 / xp.maximum(shares, 1e-30)
         ratios = [inverse[:, x, None] * anchors[x] for x in range(len(anchors))]
-        return 1 / functools.reduce(xp.maximum, ratios, 1)
+        return 1 / xp.maximum(functools.reduce(xp.maximum, ratios), 1)
     inverse = _SHIFT**-0.125 / xp.where(shares > 1e-30, xp.maximum(shares, _FLOOR), _FLOOR / 100)
     mean = xp.square(xp.square(xp.square(inverse))) @ anchors
     return 1 / xp.sqrt(xp.sqrt(xp.sqrt(xp.maximum(mean, 1))))

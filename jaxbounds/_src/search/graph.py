@@ -118,7 +118,7 @@ class Graph:
 
     @property
     def terms(self) -> int:
-        """The summed lengths of a backup's sums, over states twice and over edges, for the margin."""
+        """For the margin: a backup sums over states twice, and over edges."""
         most_legs = int(self.moves.num_legs[: self.moves.size].max())
         return 2 * self.width + most_legs * self.legs.likelihood.shape[1]
 

@@ -112,7 +112,8 @@ class TreeManager:
         """
         size = self.graph.nodes.size
         hashes = ((belief.view(np.int64) + 2**19) >> 20) @ self._hash
-        child, first = np.full(len(group), NONE), []
+        child = np.full(len(group), NONE)
+        first: list[int] = []
         for row, key in enumerate(zip(group.tolist(), hashes.tolist(), strict=True)):
             if key in self._known:
                 child[row] = self._known[key]

@@ -68,7 +68,7 @@ class Problem:
         """Lists the transitions and observations: the slow part of the set-up."""
         row, next_state, probability = map(np.asarray, listing.list_transitions(self.model))
         state = row // self.num_actions
-        self.alive = self.reward[: self.num_states].any(axis=1)
+        self.alive: np.ndarray = np.count_nonzero(self.reward[: self.num_states], axis=1) > 0
         self.alive[state[(next_state != state) & (probability > 0)]] = True
         if self.horizon and self.horizon <= _MOST_STEPS_TRACED and self.num_states > FEW_STATES:
             self.alive &= self._within_reach(self.horizon, state, next_state, probability > 0)

@@ -51,7 +51,9 @@ def start_chunks(kernel: Callable[..., Any], size: int, shared: tuple, *rows: An
     """Starts `kernel(*shared, *chunk)` on each chunk of `size` rows, without waiting."""
     leaves, structure = jax.tree.flatten(rows)
     return [
-        kernel(*shared, *structure.unflatten([pad(x[i : i + size], size) for x in leaves]))
+        kernel(
+            *shared, *jax.tree.unflatten(structure, [pad(x[i : i + size], size) for x in leaves])
+        )
         for i in range(0, len(leaves[0]), size)
     ]
 
