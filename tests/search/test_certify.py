@@ -169,7 +169,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
     kernels = [
         *(
             (frames, name)
-            for name in ("propagate", "back_up_vectors", "back_up_links", "look_two_steps")
+            for name in ("propagate_chunk", "back_up_vectors", "back_up_links", "look_two_steps")
         ),
         (ranking, "score_chunk"),
         (tail_store, "_advance"),

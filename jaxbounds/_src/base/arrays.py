@@ -54,5 +54,5 @@ def pad(array: np.ndarray, size: int, fill: float = 0, axis: int = 0) -> np.ndar
 
 def ranges(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Concatenates `range(start, start + count)`; also gives the range each element came from."""
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return np.arange(len(owner)) + (starts + counts - np.cumsum(counts))[owner], owner
+    owner = np.arange(len(counts)).repeat(counts)
+    return np.arange(len(owner)) + (starts + counts - counts.cumsum())[owner], owner

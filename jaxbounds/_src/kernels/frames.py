@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxbounds._src.base.arrays import Array
 from jaxbounds._src.kernels.backup import backup, decide
@@ -57,12 +58,22 @@ class Links(NamedTuple):
     scale: Array
 
 
-@jax.jit
-@jax.vmap
-def propagate(belief: jax.Array, step: Step) -> jax.Array:
-    """Pushes `[N, W]` beliefs through their steps, to `[N, W]` weights before the observation."""
-    moved = step.probability * belief[step.source]
-    return jnp.full_like(belief, TRACE_WEIGHT).at[step.target].add(moved)
+def propagate(beliefs: Array, step: Step) -> Array:
+    """Pushes `[N, W]` beliefs through their steps, to `[N, W]` weights before the observation.
+
+    It runs on NumPy arrays too, which is faster than a kernel call for a small batch.
+    """
+    first = np.arange(0, beliefs.size, beliefs.shape[1])[:, None]
+    moved = (step.probability * beliefs.ravel()[first + step.source]).ravel()
+    target = (first + step.target).ravel()
+    if isinstance(beliefs, np.ndarray):
+        arrived: Array = np.bincount(target, moved, beliefs.size)
+    else:
+        arrived = jax.ops.segment_sum(moved, target, beliefs.size, mode=_IN_BOUNDS)
+    return arrived.reshape(beliefs.shape) + TRACE_WEIGHT
+
+
+propagate_chunk = jax.jit(propagate)
 
 
 @functools.partial(jax.jit, static_argnames="most_sweeps")

@@ -29,6 +29,9 @@ def back_up_upper(graph: Graph, nodes: np.ndarray, sweeps: int, least: float = 0
     )
     base = table.upper_base[nodes] + graph.discount * fixed.reshape(-1, actions)
     base[table.move[nodes] == NONE] = np.inf
+    if not inside.any():
+        table.upper[nodes] = np.minimum(table.upper[nodes], base)
+        return
     edges, pair, target = (
         edges[inside],
         pair[inside].astype(np.uint32),
@@ -70,7 +73,7 @@ def improve_policies(graph: Graph, nodes: np.ndarray, least: float, sweeps: int)
     chosen = promise > (least if sweeps == 1 else -1e299)
     pairs = nodes[chosen].astype(int) * graph.num_actions + estimate[chosen].argmax(axis=1)
     table, improved = graph.vectors, []
-    size = rows_per_chunk(graph.legs.likelihood[0].size, 2**21, 1024)
+    size = rows_per_chunk(graph.legs.likelihood[0].size, 2**20, 1024)
     for start in range(0, len(pairs), size):
         part = pairs[start : start + size]
         own = graph.nodes.vector[part // graph.num_actions]

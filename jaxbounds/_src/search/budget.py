@@ -5,6 +5,8 @@ import math
 
 from jaxbounds._src.base.clock import Stopwatch
 
+_SEARCH_SHARE = 0.97
+
 
 class LimitReached(Exception):
     """Ends a run from wherever it is. The last `RootBounds` stay valid."""
@@ -26,12 +28,12 @@ class Budget:
 
     @property
     def seconds_left(self) -> float:
-        """Compilation does not count."""
-        return self.seconds - self.clock.work_seconds
+        """For searching; a little is kept for writing up. Compilation does not count."""
+        return _SEARCH_SHARE * self.seconds - self.clock.work_seconds
 
     def check_time(self) -> None:
         """Abandons a round that overruns. Rounds are sized to end before this happens."""
-        if self.seconds_left < -0.02 * self.seconds:
+        if self.clock.work_seconds > self.seconds:
             raise LimitReached("time_limit")
 
     def fits(self, bytes_used: float, bytes_each: float) -> int:

@@ -12,7 +12,7 @@ from jaxbounds._src.base.arrays import ranges
 from jaxbounds._src.kernels import frames as kernels
 from jaxbounds._src.search.moves import Moves
 from jaxbounds._src.search.plans import Plans
-from jaxbounds._src.search.storage import Table, rows_per_chunk, run_chunks, runs
+from jaxbounds._src.search.storage import Table, join_chunks, rows_per_chunk, runs, start_chunks
 from jaxbounds._src.search.tail_store import ENDLESS
 
 NONE = -1
@@ -107,6 +107,7 @@ class Graph:
             values=(float, width),
         )
         self._group_ids: dict[tuple[int, int], int] = {}
+        self._recent = np.zeros(0, int), np.zeros((0, width))
         self._group_tails: dict[int, np.ndarray] = {}
 
     @property
@@ -137,7 +138,7 @@ class Graph:
         if (tails := self._group_tails.get(group)) is None:
             states = self.moves.frames.states[self.groups.frame[group]]
             tails = self.tails.at(int(self.groups.steps_left[group]), states)
-            if len(self._group_tails) * tails.size > 2**23:
+            if len(self._group_tails) * tails.size > (2**23 if self.moves.frames.shared else 2**20):
                 self._group_tails.clear()
             self._group_tails[group] = tails
         return tails
@@ -192,11 +193,25 @@ class Graph:
 
     def weights(self, edges: np.ndarray) -> np.ndarray:
         """`[N, W]` the joint probability of each edge's observation and each next state."""
+        # A dive asks next for some of the edges that it has just expanded.
+        recent, weights = self._recent
+        if len(edges) <= len(recent) and len(edges) and edges.min() >= (oldest := recent.min()):
+            row = np.full(self.edges.size - oldest, NONE)
+            row[recent - oldest] = np.arange(len(recent))
+            if (row := row[edges - oldest]).min() != NONE:
+                return weights[row]
+        self._recent = edges, self._propagate(edges)
+        return self._recent[1]
+
+    def _propagate(self, edges: np.ndarray) -> np.ndarray:
         leg, node = self.edges.leg[edges], self.edges.pair[edges] // self.num_actions
         first, run = runs(node * self.legs.size + leg)
-        size = rows_per_chunk(self.legs.source.shape[1], 2**14, 64)
+        size = rows_per_chunk(self.legs.source.shape[1], 2**15)
         step = self.legs.step(leg[first])
-        predicted = run_chunks(kernels.propagate, size, (), self.nodes.belief[node[first]], step)
+        rows = self.nodes.belief[node[first]], step
+        predicted = join_chunks(
+            start_chunks(kernels.propagate_chunk, size, (), *rows, on_host=kernels.propagate)
+        )
         weights = self.legs.likelihood[leg, self.edges.slot[edges]]
         weights *= predicted[run]
         return weights

@@ -11,7 +11,7 @@ from jaxbounds._src.base.arrays import ranges
 from jaxbounds._src.kernels import frames as kernels
 from jaxbounds._src.search.graph import Graph
 from jaxbounds._src.search.moves import POOLED
-from jaxbounds._src.search.storage import rows_per_chunk, run_chunks
+from jaxbounds._src.search.storage import join_chunks, rows_per_chunk, start_chunks
 
 _LEAST_BRANCHING = 32
 """With fewer actions times observations, nodes are cheap enough."""
@@ -37,7 +37,8 @@ class LastSteps:
         if (matrices := self._matrices[group]) is None:
             return None
         size = max(rows_per_chunk(matrices[1].size, 2**24), 16)
-        return run_chunks(kernels.look_two_steps, size, (graph.discount, *matrices), weights)
+        chunks = start_chunks(kernels.look_two_steps, size, (graph.discount, *matrices), weights)
+        return join_chunks(chunks)[: len(weights)]
 
     def _fold(self, frame: int) -> tuple[np.ndarray, np.ndarray] | None:
         graph, moves, legs = self._graph, self._graph.moves, self._graph.legs

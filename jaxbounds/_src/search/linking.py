@@ -111,12 +111,10 @@ def _search(
         with np.errstate(over="ignore"):
             shares = (weights[rows] * inverse_mass).astype(np.float32)
             tail = (graph.edges.tail.take(edges[rows], 0) * inverse_mass).astype(np.float32)
-        size = max(rows_per_chunk(offer.anchors.size, 2**22, 256), 32)
-        whole = len(shares) // size * size
-        shelf = offer[2:]
-        chunks = start_chunks(ranking.score_chunk, size, shelf, shares[:whole], tail[:whole])
-        if whole < len(shares):
-            chunks.append(ranking.score(*shelf, shares[whole:], tail[whole:]))
+        size = max(rows_per_chunk(offer.anchors.size, 2**22, 256), 64)
+        chunks = start_chunks(
+            ranking.score_chunk, size, offer[2:], shares, tail, on_host=ranking.score
+        )
         pending.append((rows, offer, chunks))
     for rows, offer, chunks in pending:
         node[rows] = offer.nodes[np.concatenate([np.asarray(up).argmin(1) for up, _ in chunks])]

@@ -8,11 +8,12 @@ from scipy import sparse
 from jaxbounds._src.base.arrays import pad, ranges
 from jaxbounds._src.kernels import rounding
 from jaxbounds._src.models import listing
-from jaxbounds._src.models.model import Model, split_by_initial_observation
+from jaxbounds._src.models.model import Model, lists_all_observations, split_by_initial_observation
 
 FEW_STATES = 32
 """A model with no more states than this is not worth trimming or splitting."""
 _MOST_STEPS_TRACED = 512
+_MOST_SUGGESTIONS = 2**18
 
 
 class Problem:
@@ -117,7 +118,10 @@ class Problem:
 
     def observations(self, action: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, ...]:
         """For each listed observation of the given pairs: its pair's index, id and probability."""
-        likelihood = self._likelihood[action, state]
+        # A partial list only suggests which observations to keep, so its head will do.
+        complete = lists_all_observations(self.model)
+        most = None if complete else max(_MOST_SUGGESTIONS // max(len(state), 1), 8)
+        likelihood = self._likelihood[action, state, :most]
         owner, column = np.nonzero(likelihood)
         return (
             owner,

@@ -23,7 +23,7 @@ GROWTH_RULES: dict[str, Callable[[TreeManager], GrowthRule]] = {
     "gap": GapGrowth,
     "paper": PaperGrowth,
 }
-_TAIL_TIME = 0.3
+_TAIL_TIME = 0.6
 _TAIL_MEMORY = 0.15
 """The shares of the time and the memory that the tails may take."""
 _PATIENCE = 4

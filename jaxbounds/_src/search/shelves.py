@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxbounds._src.kernels.ranking import anchor_columns
 from jaxbounds._src.search.graph import Graph
+from jaxbounds._src.search.storage import rows_per_chunk
 
 _SIZES = (32, 128, 256)
+_MOST_ENTRIES = 2**20
 
 
 class Offer(NamedTuple):
@@ -84,15 +86,18 @@ class Shelves:
     def offer(self, group: int) -> Offer | None:
         """What the group has on its shelves, if anything."""
         if group not in self._offers:
-            self._offers[group] = (
-                self._stock(*self._shelves[group]) if group in self._shelves else None
-            )
+            shelves = self._shelves.get(group)
+            # Where each step makes its own frame, a group's only node is known to its only edge.
+            alone = 0 if self._graph.moves.frames.shared else 1
+            worthwhile = shelves and max(len(shelf.members) for shelf in shelves) > alone
+            self._offers[group] = self._stock(*shelves) if shelves and worthwhile else None
         return self._offers[group]
 
     def _stock(self, beliefs: Shelf, policies: Shelf) -> Offer:
         graph, vectors = self._graph, self._graph.vectors
         count = max(len(beliefs.members), len(policies.members))
         size = next((size for size in _SIZES if size >= count), _SIZES[-1])
+        size = min(size, rows_per_chunk(graph.width, _MOST_ENTRIES))
         self.nbytes += 8 * graph.width * (size - len(beliefs.ids))
         beliefs.stock(size, graph.nodes.belief, graph.nodes.credit, None)
         policies.stock(size, vectors.values, vectors.credit, vectors.version)

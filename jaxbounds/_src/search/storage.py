@@ -39,7 +39,7 @@ class Table:
     @property
     def nbytes(self) -> int:
         """The memory of the rows in use."""
-        return sum(getattr(self, name)[: self.size].nbytes for name in self._names)
+        return self.size * sum(getattr(self, name).strides[0] for name in self._names)
 
 
 def rows_per_chunk(row_size: int, elements: int = 2**16, most: int = 256) -> int:
@@ -47,28 +47,32 @@ def rows_per_chunk(row_size: int, elements: int = 2**16, most: int = 256) -> int
     return min(1 << max((elements // row_size).bit_length() - 1, 0), most)
 
 
-def start_chunks(kernel: Callable[..., Any], size: int, shared: tuple, *rows: Any) -> list[Any]:
-    """Starts `kernel(*shared, *chunk)` on each chunk of `size` rows, without waiting."""
+def start_chunks(
+    kernel: Callable[..., Any],
+    size: int,
+    shared: tuple,
+    *rows: Any,
+    on_host: Callable[..., Any] | None = None,
+) -> list[Any]:
+    """Starts `kernel(*shared, *chunk)` on each chunk of `size` rows, without waiting.
+
+    The rows left over are padded to a chunk, or handed to `on_host` while the kernel works.
+    """
     leaves, structure = jax.tree.flatten(rows)
-    return [
-        kernel(
-            *shared, *jax.tree.unflatten(structure, [pad(x[i : i + size], size) for x in leaves])
-        )
-        for i in range(0, len(leaves[0]), size)
-    ]
+    results = []
+    for start in range(0, len(leaves[0]), size):
+        chunk = [leaf[start : start + size] for leaf in leaves]
+        if on_host and len(chunk[0]) < size:
+            results.append(on_host(*shared, *jax.tree.unflatten(structure, chunk)))
+        else:
+            padded = [pad(leaf, size) for leaf in chunk]
+            results.append(kernel(*shared, *jax.tree.unflatten(structure, padded)))
+    return results
 
 
-def join_chunks(results: list[Any], count: int) -> Any:
-    """Waits for `start_chunks`, and returns its first `count` rows as NumPy."""
-    if isinstance(results[0], tuple):
-        return tuple(join_chunks(list(parts), count) for parts in zip(*results, strict=True))
-    parts = [np.asarray(part) for part in results]
-    return (np.concatenate(parts) if len(parts) > 1 else parts[0])[:count]
-
-
-def run_chunks(kernel: Callable[..., Any], size: int, shared: tuple, *rows: Any) -> Any:
-    """Maps a kernel over any number of rows with one compilation."""
-    return join_chunks(start_chunks(kernel, size, shared, *rows), len(rows[0]))
+def join_chunks(results: list[Any]) -> np.ndarray:
+    """Waits for the results of `start_chunks`, and returns them as one array."""
+    return np.concatenate(results) if len(results) > 1 else np.asarray(results[0])
 
 
 def row_max(values: np.ndarray) -> np.ndarray:
@@ -78,9 +82,9 @@ def row_max(values: np.ndarray) -> np.ndarray:
 
 def runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each run of equal keys starts, and the run that each key is in."""
-    first = np.ones(len(keys), bool)
-    first[1:] = keys[1:] != keys[:-1]
-    return np.flatnonzero(first), np.cumsum(first) - 1
+    first = np.empty(len(keys), bool)
+    first[:1], first[1:] = True, keys[1:] != keys[:-1]
+    return first.nonzero()[0], first.cumsum() - 1
 
 
 def rank_within(owner: np.ndarray, weight: np.ndarray) -> np.ndarray:
