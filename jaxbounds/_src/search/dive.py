@@ -10,6 +10,7 @@ from jaxbounds._src.search.manager import TreeManager
 _DEPTH = {False: 16, True: 48}  # The most layers with no horizon: optimistic, and cautious.
 _NARROWING = 0.8  # A full beam narrows by this for the next layer, down to a quarter.
 _FLOOR = 0.7  # An optimistic dive ends where scores fall below this share of its first layer's.
+_EDGES_PER_NODE = 4  # Many chosen edges merge, so a layer may choose more than its share of nodes.
 _SPARE = 1e-3  # How much an action that is not taken counts, where the beam has room for it.
 _LIGHT = 0.05  # A new node first drops the states lighter than this share of its heaviest.
 _FEW_STATES = 8  # Up to this width only traces are dropped.
@@ -32,11 +33,14 @@ def dive(
     graph, (_, edges, visits) = manager.graph, found
     layers: list[np.ndarray] = []
     floor, narrowest = 0.0, max(beam // 4, 1)
+    wanted_depth = min(graph.problem.horizon or 0, 5 * graph.problem.steps)
     if graph.nodes.size == len(manager.roots):
         edges, visits = _edges_below(graph, manager.roots, graph.problem.start_mass, outlook)
     for depth in range(graph.problem.horizon or _DEPTH[outlook.cautious]):
         score = visits * _removable_gaps(graph, edges, tolerance)
-        chosen = flow.draw(rng, score * (score >= floor), beam)
+        # Some nodes are kept for the layers to come.
+        width = min(beam, max(int(_EDGES_PER_NODE * most / max(wanted_depth - depth, 1)), 2))
+        chosen = flow.draw(rng, score * (score >= floor), width)
         if not chosen.size or most <= 0 or manager.budget.seconds_left <= 0:
             break
         if len(chosen) == beam:

@@ -10,6 +10,7 @@ from jaxbounds._src.search.rounds import Request
 
 _ROUND_WORK = 2**17  # Weights that a round's new nodes hold, while the graph is small.
 _EDGE_OVERHEAD = 64  # What an edge costs beyond its weights, in weights.
+_LAYERS = 50  # The depth that such a round is sized for.
 _ROUND_GROWTH = 0.08  # The share by which a large graph grows in a round.
 # For each new node, a round takes so many old ones ...
 _RELINKED = 1  # ... to relink,
@@ -21,6 +22,7 @@ _LOWER_SWEEPS = 40
 _LOWER_SHARE = (0.15, 0.5)  # The least and the most effort that the lower bound gets.
 _LEAST_GAIN = 1e-3  # A backup that would gain less than this share of the gap is not made.
 _OTHER_ACTIONS = 0.2  # How much the actions not taken count in relinking.
+_LINKED = 0.003  # And how much an edge counts whose link already explains its gap.
 _MEMORY = 0.75  # How much of past rounds' visits and gains is remembered.
 
 
@@ -65,7 +67,7 @@ class GapGrowth:
         least = _LEAST_GAIN * (before[1] - before[0]) / graph.problem.steps
         hot = np.concatenate([hot, *layers])
         warm = np.union1d(hot, draw(self._rng, urgency, int(_WARM * quota)))
-        backups.back_up_upper(graph, warm, graph.problem.horizon or _UPPER_SWEEPS, least)
+        self._back_up_upper(warm, least)
         self._back_up_lower(hot, layers, least, 1 + int(_LOWER_SWEEPS * lower_share))
         manager.back_up_roots()
         self._gains = _MEMORY * self._gains + np.abs(self._root_bounds() - before) + 1e-300
@@ -78,7 +80,10 @@ class GapGrowth:
         """How many nodes to add: enough to hide the fixed cost of a round."""
         graph = self._graph
         node_work = max(graph.edges.size / graph.nodes.size, 1) * (graph.width + _EDGE_OVERHEAD)
-        return max(_ROUND_WORK / node_work, _ROUND_GROWTH * graph.nodes.size, 4)
+        least = max(_ROUND_WORK / node_work, 4)
+        # With a horizon, that cost grows with the number of layers.
+        least *= max(min(graph.problem.horizon or 0, 3 * graph.problem.steps) / _LAYERS, 1)
+        return max(least, _ROUND_GROWTH * graph.nodes.size)
 
     def _hot_nodes(
         self, found: Flow, quota: float, lower_share: float
@@ -109,10 +114,20 @@ class GapGrowth:
         graph = self._graph
         policy = policy + _OTHER_ACTIONS * flow.contenders(graph, hot)
         edges, index, share = flow.taken_edges(graph, hot, policy)
-        weight = urgency[index] * share * graph.edges.mass[edges]
+        gaps = flow.node_gaps(graph, hot)[index] + 1e-300
+        mass = graph.edges.mass[edges]
+        open_share = np.clip(flow.unexplained_gaps(graph, edges), 0, 1e3 * mass * gaps) / gaps
+        weight = urgency[index] * share * (open_share + _LINKED * mass)
         weight *= graph.groups.steps_left[graph.edges.group[edges]] != 1  # Its tails are exact.
         count = int(_RELINKED * quota * graph.edges.size / graph.nodes.size)
         self._manager.relink(edges[draw(self._rng, weight, count)])
+
+    def _back_up_upper(self, warm: np.ndarray, least: float) -> None:
+        """With a horizon, deepest first, in bands of as many layers as one call sweeps."""
+        graph = self._graph
+        band = graph.nodes.depth[warm] // _UPPER_SWEEPS * bool(graph.problem.horizon)
+        for level in np.unique(band)[::-1]:
+            backups.back_up_upper(graph, warm[band == level], _UPPER_SWEEPS, least)
 
     def _back_up_lower(
         self, hot: np.ndarray, layers: list[np.ndarray], least: float, sweeps: int
