@@ -54,7 +54,7 @@ ROW = re.compile(r"^\s*([\d.]+)\s+\d+\s+\d+\s+(\S+)\s+(\S+)\s+\S+\s+\d+\s+\d+\s*
 
 def run_sarsop(binary: Path, file: Path, seconds: float) -> np.ndarray:
     """`[N, 3]` seconds, lower and upper bound, from SARSOP's printed progress."""
-    command = [binary, file, "--timeout", str(seconds), "--precision", str(PRECISION)]
+    command = [str(binary), str(file), "--timeout", str(seconds), "--precision", str(PRECISION)]
     with tempfile.TemporaryDirectory() as folder:
         output = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
     return np.array(ROW.findall(output.stdout), float)
