@@ -19,13 +19,14 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from measuring import print_heading, print_row, timed
 
 import jaxbounds as jb
 from jaxbounds import domains
 from jaxbounds._src.base.arrays import in_float64
 from jaxbounds._src.planners.sampler import Sampler
 from jaxbounds._src.planners.settings import Budget
-from jaxbounds.planning import Agent, Decision, Planner, Simulation
+from jaxbounds.planning import Agent, Planner, Simulation
 
 ITERATIONS, TAILS = 1000, ("uniform", "informed")
 TUNING_SEED, SEED = 1, 0
@@ -91,10 +92,10 @@ QUICK = Effort((0, 3), 80, 0, 1.0, (3, 5), 0.2)
 
 def show(title: str, header: Sequence[str], rows: Iterable[Sequence[str]], labels: int) -> None:
     """Prints a Markdown table whose first `labels` columns are text."""
-    print(f"### {title}\n")
-    for row in (header, ["---"] * labels + ["---:"] * (len(header) - labels), *rows):
-        print("| " + " | ".join(row) + " |")
-    print(flush=True)
+    print(f"\n### {title}")
+    print_heading(*header, labels=labels)
+    for row in rows:
+        print_row(*row)
 
 
 def estimate(values: np.ndarray, sign: str = "") -> str:
@@ -191,12 +192,6 @@ def returns(table: Table, effort: Effort) -> None:
     show(title, ["planners", "tails", *titles], rows, 2)
 
 
-def timed(agent: Agent) -> tuple[Decision, float]:
-    """A decision and its seconds."""
-    start = time.perf_counter()
-    return agent.plan(), time.perf_counter() - start
-
-
 def proofs(effort: Effort) -> None:
     """Prints the time to prove the first action on Rock Sample, as grid and horizon grow."""
     planners = {"rb-pomcp": Planner("rb-pomcp")}
@@ -210,7 +205,7 @@ def proofs(effort: Effort) -> None:
         if (side, planner.name) not in compiled:
             compiled.add((side, planner.name))
             agent.plan()
-        decision, seconds = timed(agent)
+        decision, seconds = timed(agent.plan)
         if not decision.proven:
             return f"capped, regret {decision.regret:.2g}"
         return f"{seconds:.3f} s ({decision.iterations:,})"

@@ -12,7 +12,6 @@ import gzip
 import json
 import os
 import re
-import resource
 import subprocess
 import sys
 import tempfile
@@ -20,6 +19,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
+
+from measuring import peak_mib, print_heading, print_row
 
 ACTIONS = 4
 MOVES = ((0, 0.5), (1, 0.25), (7, 0.25))
@@ -32,14 +33,6 @@ class Measurement(NamedTuple):
     peak: float
     added: float
     outcome: str
-
-
-def peak_mib() -> float:
-    """The most memory that this process has held."""
-    status = Path("/proc/self/status")
-    if status.exists():  # Linux's ru_maxrss starts from the parent's peak.
-        return int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) / 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def measure_here(path: str) -> Measurement:
@@ -117,21 +110,11 @@ def ring_pomdpx(size: int) -> str:
         <ObsFunction>{signals}</ObsFunction><RewardFunction>{rewards}</RewardFunction></pomdpx>"""
 
 
-def print_row(*cells: object) -> None:
-    """One line of a Markdown table."""
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def print_heading(*cells: str) -> None:
-    """The top of a Markdown table."""
-    print()
-    print_row(*cells)
-    print_row(*["---"] * len(cells))
-
-
 def public_files(corpus: Path, folder: Path, with_sarsop: bool) -> None:
     """Every model in the corpus."""
-    print_heading("file", "outcome", "seconds", "peak MiB", *["SARSOP seconds"] * with_sarsop)
+    print_heading(
+        "file", "outcome", "seconds", "peak MiB", *["SARSOP seconds"] * with_sarsop, labels=2
+    )
     for path in sorted(corpus.iterdir(), key=lambda path: path.name.lower()):
         if path.suffix.lower() in (".pomdp", ".pomdpx"):
             run = measure(path)
@@ -141,7 +124,9 @@ def public_files(corpus: Path, folder: Path, with_sarsop: bool) -> None:
 
 def growth(folder: Path) -> None:
     """Each format at one size and at ten times that."""
-    print_heading("format", "model", "file MiB", "seconds", "added MiB", "time ×", "memory ×")
+    print_heading(
+        "format", "model", "file MiB", "seconds", "added MiB", "time ×", "memory ×", labels=2
+    )
     writers: dict[str, Callable[[int], str]] = {".pomdp": ring_pomdp, "POMDPX": ring_pomdpx}
     for name, write in writers.items():
         runs = []
@@ -155,7 +140,7 @@ def growth(folder: Path) -> None:
 
 def refusals(folder: Path) -> None:
     """Short files that ask for too much."""
-    print_heading("file", "seconds", "outcome")
+    print_heading("file", "seconds", "outcome", labels=3)
     header = "discount: 0.9 actions: 2 observations: 2 states:"
     files = {
         "10^11 states": f"{header} 100000000000 T: * identity".encode(),

@@ -7,12 +7,12 @@ Only simulations that ran are counted, and compilation is reported apart. `--gri
 runs every planner on every domain, with default settings.
 """
 
-import resource
 import statistics
 import subprocess
 import sys
-import time
 from collections.abc import Callable
+
+from measuring import peak_mib, print_heading, print_row, timed
 
 import jaxbounds as jb
 from jaxbounds import domains
@@ -22,12 +22,6 @@ HORIZON, SIMULATIONS, REPEATS = 15, 5000, 5
 TARGETS = {"pomcp": 20, "db-pomcp": 7, "rb-pomcp": 7}
 DOMAINS = ("tiger", "baby", "light_dark", "laser_tag", "rock_sample", "navigate")
 BUDGETS = (1_000, 10_000, 100_000)
-
-
-def timed(decide: Callable[[], int]) -> tuple[int, float]:
-    """The iterations that a decision ran, and its seconds."""
-    start = time.perf_counter()
-    return decide(), time.perf_counter() - start
 
 
 def ours(name: str, iterations: int) -> Callable[[], int]:
@@ -61,12 +55,11 @@ def compare() -> None:
     first = {name: timed(decide)[1] for name, decide in deciders.items()}
     rounds = [{name: timed(decide) for name, decide in deciders.items()} for _ in range(REPEATS)]
     rates = {name: statistics.median(r[name][0] / r[name][1] for r in rounds) for name in deciders}
-    print("| planner | simulations a second | times POUCT | target | compilation |")
-    print("| --- | ---: | ---: | ---: | ---: |")
+    print_heading("planner", "simulations a second", "times POUCT", "target", "compilation")
     for name, rate in rates.items():
         ratio, compiling = rate / rates["pomdp_py POUCT"], first[name] - SIMULATIONS / rate
-        rest = f"{TARGETS[name]} | {compiling:.1f} s" if name in TARGETS else " | "
-        print(f"| {name} | {rate:,.0f} | {ratio:.0f} | {rest} |")
+        rest = (TARGETS[name], f"{compiling:.1f} s") if name in TARGETS else ("", "")
+        print_row(name, f"{rate:,.0f}", f"{ratio:.0f}", *rest)
 
 
 def measure(name: str, iterations: int) -> None:
@@ -74,31 +67,27 @@ def measure(name: str, iterations: int) -> None:
     decide = ours(name, iterations)
     decide()
     ran, seconds = min((timed(decide) for _ in range(2)), key=lambda result: result[1])
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
     note = "" if ran == iterations else f" ({ran:,} ran)"
-    print(f"{1000 * seconds:,.1f} ms, {peak / 2**20:,.0f} MiB{note}")
+    print(f"{1000 * seconds:,.1f} ms, {peak_mib():,.0f} MiB{note}")
 
 
 def scale() -> None:
     """Prints each planner's time, and its process's peak memory, JAX and the compiler included."""
-    print("| planner | " + " | ".join(f"{n:,} iterations" for n in BUDGETS) + " |")
-    print("| --- |" + " ---: |" * len(BUDGETS))
+    print_heading("planner", *(f"{n:,} iterations" for n in BUDGETS))
     for name in PLANNERS[:-1]:
         commands = ([sys.executable, __file__, name, str(n)] for n in BUDGETS)
         cells = [subprocess.check_output(command, text=True).strip() for command in commands]
-        print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
+        print_row(name, *cells)
 
 
 def grid() -> None:
     """Prints the milliseconds that a decision takes, on average over episodes of five steps."""
-    print("| domain | " + " | ".join(PLANNERS) + " |")
-    print("| --- |" + " ---: |" * len(PLANNERS))
+    print_heading("domain", *PLANNERS)
     for domain in DOMAINS:
         model = getattr(domains, domain)()
         runs = (jb.simulate(model, horizon=5, planner=name, episodes=8) for name in PLANNERS)
         cells = (f"{1000 * run.planning_seconds / run.actions.size:,.1f} ms" for run in runs)
-        print(f"| {domain} | " + " | ".join(cells) + " |", flush=True)
+        print_row(domain, *cells)
 
 
 if __name__ == "__main__":
@@ -108,5 +97,4 @@ if __name__ == "__main__":
         measure(sys.argv[1], int(sys.argv[2]))
     else:
         scale()  # First, since a child's peak memory starts from its parent's.
-        print()
         compare()

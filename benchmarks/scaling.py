@@ -8,17 +8,12 @@ NumPy allocates, and that of `evaluate` is XLA's working memory, the tails' tabl
 """
 
 import multiprocessing
-import resource
-import statistics
-import sys
-import time
 import tracemalloc
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from measuring import median_seconds, peak_mib, print_heading, print_row
 
 import jaxbounds as jb
 from jaxbounds._src.base.clock import Stopwatch
@@ -47,17 +42,7 @@ def ring(size: int) -> jb.Model:
     )
 
 
-def milliseconds(function: Callable[[], Any]) -> float:
-    """The median of five calls."""
-    times = []
-    for _ in range(5):
-        start = time.perf_counter()
-        jax.block_until_ready(function())
-        times.append(time.perf_counter() - start)
-    return 1e3 * statistics.median(times)
-
-
-def measure(case: str, size: int, observations: int) -> str:
+def measure(case: str, size: int, observations: int) -> list[str]:
     """One row of the table."""
     model = ring(size)
 
@@ -69,27 +54,29 @@ def measure(case: str, size: int, observations: int) -> str:
             tree, tails = build(), resolve_tails(model, HORIZON, "mdp")
             arguments = (bare(model), tree, model.prior, tails.values, tails.value_bound, 0.0)
             kernel = bound_tree.lower(*arguments, name=tails.name).compile()
-        steps = (build, lambda: resolve_tails(model, HORIZON, "mdp"), lambda: kernel(*arguments))
-        times = " | ".join(f"{milliseconds(step):.0f}" for step in steps)
-    resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    resident *= 1 if sys.platform == "darwin" else 1024
+        seconds = median_seconds(
+            build,
+            lambda: jax.block_until_ready(resolve_tails(model, HORIZON, "mdp")),
+            lambda: jax.block_until_ready(kernel(*arguments)),
+            repeats=5,
+        )
+    resident = peak_mib()
     tracemalloc.start()
     build()
     building = tracemalloc.get_traced_memory()[1]
     working = getattr(kernel.memory_analysis(), "temp_size_in_bytes", np.nan)
-    peaks = " | ".join(f"{peak / MIB:.0f}" for peak in (building, working, resident))
-    sizes = f"{size:,} | {tree.num_nodes:,}"
-    return f"| {case} | {sizes} | {times} | {peaks} | {first.compile_seconds:.1f} |"
+    figures = (*(1e3 * step for step in seconds), building / MIB, working / MIB, resident)
+    sizes = (f"{size:,}", f"{tree.num_nodes:,}")
+    return [case, *sizes, *(f"{x:.0f}" for x in figures), f"{first.compile_seconds:.1f}"]
 
 
 def main() -> None:
     times = ["simplify, ms", "tails, ms", "evaluate, ms"]
     memory = ["simplify peak, MiB", "evaluate peak, MiB", "process peak, MiB"]
-    columns = ["case", "states", "nodes", *times, *memory, "compile, s"]
-    print("| " + " | ".join(columns) + " |\n" + "| --- " * len(columns) + "|")
+    print_heading("case", "states", "nodes", *times, *memory, "compile, s")
     for case in CASES:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            print(pool.apply(measure, case), flush=True)
+            print_row(*pool.apply(measure, case))
 
 
 if __name__ == "__main__":

@@ -9,15 +9,13 @@ the sweep also splits the gap. The last column is the whole call, which builds t
 
 import functools
 import os
-import statistics
 import sys
-import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from measuring import median_seconds, print_heading, print_row
 
 import jaxbounds as jb
 from jaxbounds._src.base.clock import Stopwatch
@@ -116,19 +114,8 @@ def numpy_loop(dense: Dense, name: str) -> np.ndarray:
     return np.array([[numpy_cell(dense, name, k, m) for m in columns] for k in rows])
 
 
-def median_seconds(*functions: Callable[[], Any]) -> list[float]:
-    """Times the functions in turn, so that a busy moment falls on all alike."""
-    times: list[list[float]] = [[] for _ in functions]
-    for _ in range(REPEATS):
-        for function, samples in zip(functions, times, strict=True):
-            start = time.perf_counter()
-            function()
-            samples.append(time.perf_counter() - start)
-    return [statistics.median(samples) for samples in times]
-
-
-def compare(model: jb.Model, name: str) -> str:
-    """One row of the table."""
+def compare(model: jb.Model, name: str) -> None:
+    """Prints one row of the table."""
     whole = functools.partial(
         jb.sweep, model, horizon=HORIZON, states=STATES, observations=OBSERVATIONS, tails=name
     )
@@ -142,22 +129,21 @@ def compare(model: jb.Model, name: str) -> str:
     )
     loop = functools.partial(numpy_loop, make_dense(model, tree, tails.values), name)
     np.testing.assert_allclose(loop(), np.stack([grid.lower, grid.upper], axis=-1), atol=1e-9)
-    theirs, ours, call = median_seconds(loop, batched, whole)
-    return (
-        f"| {name} | {tree.num_nodes:,} | {theirs * 1e3:.0f} | {ours * 1e3:.1f} "
-        f"| {theirs / ours:.1f} | {first.compile_seconds:.1f} | {call * 1e3:.0f} |"
-    )
+    theirs, ours, call = median_seconds(loop, batched, whole, repeats=REPEATS)
+    times = (f"{theirs * 1e3:.0f}", f"{ours * 1e3:.1f}", f"{theirs / ours:.1f}")
+    apart = (f"{first.compile_seconds:.1f}", f"{call * 1e3:.0f}")
+    print_row(name, f"{tree.num_nodes:,}", *times, *apart)
 
 
 def main() -> None:
     if not (corpus := os.environ.get("JAXBOUNDS_CORPUS")):
         sys.exit("set JAXBOUNDS_CORPUS to a folder that holds Hallway.pomdp")
     model = jb.load(Path(corpus) / "Hallway.pomdp")
-    print("| tails | nodes | NumPy loop, ms | sweep, ms | times faster | compile, s | call, ms |")
-    print("| --- | --- | --- | --- | --- | --- | --- |")
+    times = ("NumPy loop, ms", "sweep, ms", "times faster", "compile, s", "call, ms")
+    print_heading("tails", "nodes", *times)
     with jax.enable_x64(True):
         for name in ("informed", "uniform"):
-            print(compare(model, name), flush=True)
+            compare(model, name)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,43 @@
+"""What the benchmarks share: a clock, a gauge of memory, and Markdown tables."""
+
+import re
+import resource
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+_T = TypeVar("_T")
+
+
+def timed(function: Callable[[], _T]) -> tuple[_T, float]:
+    """What a call returns, and its seconds."""
+    start = time.perf_counter()
+    return function(), time.perf_counter() - start
+
+
+def median_seconds(*functions: Callable[[], object], repeats: int) -> list[float]:
+    """Times the functions in turn, so that a busy moment falls on all alike."""
+    rounds = [[timed(function)[1] for function in functions] for _ in range(repeats)]
+    return [statistics.median(samples) for samples in zip(*rounds, strict=True)]
+
+
+def peak_mib() -> float:
+    """The most memory that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # Linux's ru_maxrss starts from the parent's peak.
+        return int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def print_row(*cells: object) -> None:
+    """One line of a Markdown table."""
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_heading(*cells: str, labels: int = 1) -> None:
+    """The top of a Markdown table whose first `labels` columns are text, and the rest figures."""
+    print()
+    print_row(*cells)
+    print_row(*["---"] * labels, *["---:"] * (len(cells) - labels))
