@@ -24,17 +24,30 @@ def as_one_kernel(loop: Callable[[Any, _T], _T], shared: Any, state: _T) -> _T:
 
     XLA puts the same mark on small loops by itself, and it changes no result. If the loop holds an
     operation that the mark rules out, compilation fails with a `JaxRuntimeError`.
+
+    XLA aborts the process if a marked call has an argument that it does not use, so none can be:
+
+    - `shared` is returned as it came, through barriers that keep it from being optimised away.
+    - `loop` must take a traced number of turns, so that `state` is the result of no turn.
+    - Empty arrays, which XLA replaces with constants, do not cross the call.
     """
+    leaves, layout = jax.tree.flatten((state, shared))
 
-    # XLA aborts on a marked call that leaves an argument unused. So every argument is returned,
-    # and barriers keep it from being replaced by a constant or optimised away.
-    def call(shared: Any, state: _T) -> tuple[_T, Any]:
-        return jax.lax.optimization_barrier((loop(shared, state), shared))
+    def full(tree: Any) -> list[Any]:
+        return [leaf for leaf in jax.tree.leaves(tree) if jnp.size(leaf)]
 
-    arguments = jax.lax.optimization_barrier((shared, state))
-    leaves, layout = jax.tree.flatten(jax.jit(call)(*arguments))
-    leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-    return jax.lax.optimization_barrier(jax.tree.unflatten(layout, leaves))[0]
+    def rebuild(arrays: list[jax.Array]) -> tuple[_T, Any]:
+        given = iter(arrays)
+        fresh = [next(given) if jnp.size(leaf) else jnp.zeros_like(leaf) for leaf in leaves]
+        return jax.tree.unflatten(layout, fresh)
+
+    def call(arrays: list[jax.Array]) -> list[jax.Array]:
+        state, shared = rebuild(arrays)
+        return jax.lax.optimization_barrier(full((loop(shared, state), shared)))
+
+    first, *rest = jax.jit(call)(jax.lax.optimization_barrier(full(leaves)))
+    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return rebuild(jax.lax.optimization_barrier([first, *rest]))[0]
 
 
 class NativeFirst:
