@@ -8,6 +8,8 @@ This is the one place that chooses between matrix products, for a model with ful
 of successors, whose cost follows the kept states.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
@@ -61,16 +63,16 @@ def uses_matrices(model: Model) -> bool:
     return entries <= _MOST_TABLE_ENTRIES and num_states <= _MATRIX_ADVANTAGE * width
 
 
-def make_steps(model: Model, edges: list[Edges]) -> list[Step]:
-    """The step out of each depth."""
+def make_stepper(model: Model) -> Callable[[Edges], Step]:
+    """A function that gives the step along any edges. The steps share the model's tables."""
     if not uses_matrices(model):
-        return [_ListedStep(model, depth) for depth in edges]
+        return functools.partial(_ListedStep, model)
     shape = (model.num_states, model.num_actions, model.num_states)
     row, next_state, probability = listing.list_transitions(model)
     transition = jnp.zeros(shape).at[row // shape[1], row % shape[1], next_state].add(probability)
     grid = jnp.indices((*shape[1:], model.num_observations), jnp.int32, sparse=True)
     emission = jnp.vectorize(model.observation_probability)(*grid)
-    return [_MatrixStep(transition, emission, depth) for depth in edges]
+    return functools.partial(_MatrixStep, transition, emission)
 
 
 def locate(ids: Array, wanted: Array, size: int | None) -> jax.Array:
@@ -105,6 +107,15 @@ def distinct(ids: Array, size: int) -> jax.Array:
     return first & (ids >= 0) & (ids < size)
 
 
+def look_up(table: Array, *ids: Array) -> jax.Array:
+    """`table[ids]` for ids that exist. One flat index and no check make a faster gather."""
+    row = ids[0]
+    for size, more in zip(table.shape[1:], ids[1:], strict=False):
+        row = row * size + more
+    rows = jnp.reshape(table, (-1, *table.shape[len(ids) :]))
+    return rows.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 class _MatrixStep:
     def __init__(self, transition: jax.Array, emission: jax.Array, edges: Edges) -> None:
         self._transition = transition  # [S, A, S]
@@ -113,7 +124,7 @@ class _MatrixStep:
 
     def expect(self, values: jax.Array) -> jax.Array:
         states, actions, _ = self.edges
-        return (self._transition @ values)[states[:, :, None], actions[:, None]]
+        return look_up(self._transition @ values, states[:, :, None], actions[:, None])
 
     def expect_seen(self, values: Array) -> jax.Array:
         return self._look_up(self._seen(values))
@@ -128,9 +139,9 @@ class _MatrixStep:
         full = jnp.zeros((len(states), num_states)).at[nodes, states].add(weights)
         predicted = jnp.einsum("ns,sat->nat", full, self._transition)
         ids, actions = clamp(children, num_states), actions[..., None, None]
-        likelihood = self._emission[actions, ids, observations[..., None]]
+        likelihood = look_up(self._emission, actions, ids, observations[..., None])
         likelihood = jnp.where(distinct(children, num_states), likelihood, 0.0)
-        return likelihood * predicted[nodes[..., None, None], actions, ids]
+        return likelihood * look_up(predicted, nodes[..., None, None], actions, ids)
 
     def _seen(self, values: Array) -> jax.Array:
         seen = self._emission[..., None] * values[:, None]
@@ -138,14 +149,8 @@ class _MatrixStep:
 
     def _look_up(self, table: jax.Array) -> jax.Array:
         states, actions, observations = self.edges
-        _, num_actions, num_observations = table.shape[:3]
-        branch = actions[..., None] * num_observations + observations
-        row = states[:, :, None, None] * (num_actions * num_observations) + branch[:, None]
-        return (
-            table.reshape(-1, *table.shape[3:])
-            .at[row]
-            .get(mode="promise_in_bounds", wrap_negative_indices=False)
-        )
+        branches = (actions[:, None, :, None], observations[:, None])
+        return look_up(table, states[:, :, None, None], *branches)
 
 
 class _ListedStep:

@@ -16,7 +16,7 @@ from jaxbounds._src.trees.bounds import Bounds, Nodes
 from jaxbounds._src.trees.descent import Fallbacks, Layer, Rootless, descend, ends_exactly
 from jaxbounds._src.trees.tree import Tree
 
-_WIDE, _SHORT = 4096, 8
+_WIDE, _SHORT = 1024, 8
 
 
 class _Values(NamedTuple):
@@ -149,8 +149,8 @@ def _back_up(
 
     def followed(children: jax.Array) -> jax.Array:
         """`[N, P]` sums of the `[N * B * M, P]` values of the children that `action` leads to."""
-        chosen = _at(children.reshape(*valid.shape, -1), action)
-        return jnp.sum(_at(kept, action)[..., None] * chosen, axis=1)
+        chosen = _at(children.reshape(*valid.shape, -1), action).swapaxes(1, 2)
+        return jnp.sum(_kept_branches(_at(kept, action)[:, None], chosen), axis=-1)
 
     here = [
         _at(layer.dropped_upper - layer.dropped_lower, action),
@@ -215,7 +215,16 @@ def _kept_branches(kept: jax.Array, values: jax.Array) -> jax.Array:
 
 
 def _follow(upper: jax.Array, policy: Array | None) -> Array:
-    return jax.lax.argmax(upper, 1, jnp.int32) if policy is None else policy
+    """`[N]` the policy's actions, or else the first of largest `[N, A]` upper bound."""
+    if policy is not None:
+        return policy
+    if not _write_out(upper):
+        return jax.lax.argmax(upper, 1, jnp.int32)
+    best, action = upper[:, 0], jnp.zeros(len(upper), jnp.int32)
+    for other in range(1, upper.shape[1]):
+        action = jnp.where(upper[:, other] > best, other, action)
+        best = jnp.maximum(best, upper[:, other])
+    return action
 
 
 def _at(values: jax.Array, action: Array) -> jax.Array:

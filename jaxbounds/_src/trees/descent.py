@@ -5,8 +5,8 @@ A branch that is not valid gets weights too, which the pass back up ignores.
 """
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,14 @@ import numpy as np
 from jaxbounds._src.base.arrays import Array
 from jaxbounds._src.kernels import propagate
 from jaxbounds._src.kernels.backup import backup, decide
-from jaxbounds._src.kernels.propagate import Edges, Step, clamp, distinct
+from jaxbounds._src.kernels.propagate import Edges, Step, clamp, distinct, look_up
 from jaxbounds._src.kernels.tails import TailValues
 from jaxbounds._src.models import listing
 from jaxbounds._src.models.model import NO_OBSERVATION, Model, lists_all_observations
 from jaxbounds._src.trees.tree import Tree
+
+_BLOCK = 2**13
+"""About how many of the children's states are weighed at a time."""
 
 
 class Charges(NamedTuple):
@@ -101,14 +104,16 @@ def descend(
     charges = [_charges(tail, name, tree.actions is None) for tail in here]
     if ends_exactly(name):
         charges[-1] = _last_charges(here[-1], tree.actions is None)
-    steps = propagate.make_steps(model, [_edges(model, tree, d) for d in range(horizon - 1)])
+    stepper = propagate.make_stepper(model)
     weights, arriving, rootless = _enter(model, tree, belief, charges[0])
+    tables: list[list[Array]] = [[reward, charge.lower, charge.upper] for charge in charges]
+    for depth in range(horizon - 1):
+        tables[depth] += [here[depth].lower_q, here[depth].upper_q]
+    weighed = _weigh(tables[0], weights, tree.states[0], tree.state_masks[0])
     layers = []
-    for depth, step in enumerate(steps):
-        tail, later, children = here[depth], charges[depth + 1], tree.states[depth + 1]
-        layer, (lower_q, upper_q) = _weigh(
-            tree, depth, weights, arriving, reward, charges[depth], tail.lower_q, tail.upper_q
-        )
+    for depth in range(horizon - 1):
+        step, later = stepper(_edges(model, tree, depth)), charges[depth + 1]
+        layer, (lower_q, upper_q) = _make_layer(arriving, *weighed)
         valid = distinct(tree.observations[depth], model.num_observations)
         arrive = functools.partial(_arrive, step, layer.weights)
         # The mass and the upper V are weighed apart, so that XLA skips them where none reads them.
@@ -119,10 +124,11 @@ def descend(
         if name == "informed":
             upper = _informed_fallbacks(model, step, layer, later, upper)
         layers.append(layer._replace(branching=Branching(lower, upper, valid)))
-        weights = step.push(layer.weights, children.reshape(*valid.shape, -1))
-        weights = weights.reshape(children.shape)
-    last, _ = _weigh(tree, horizon - 1, weights, arriving, reward, charges[-1])
-    return [*layers, last], rootless
+        children = (tree.states[depth + 1], tree.state_masks[depth + 1])
+        weigh = functools.partial(_weigh_children, stepper, tables[depth + 1])
+        blocks = _count_blocks(model, len(valid), children[0].size)
+        weighed = _in_blocks(weigh, blocks, step.edges, layer.weights, *children)
+    return [*layers, _make_layer(arriving, *weighed)[0]], rootless
 
 
 def ends_exactly(name: str) -> bool:
@@ -178,21 +184,55 @@ def _enter(
 
 
 def _weigh(
-    tree: Tree,
-    depth: int,
+    tables: Sequence[Array], weights: jax.Array, states: Array, mask: Array
+) -> list[jax.Array]:
+    """A depth's `[N, K]` masked weights, then their `[N, F]` sums over each `[S, F]` table."""
+    states, weights = clamp(states, len(tables[0])), jnp.where(mask, weights, 0.0)
+    return [weights, *_together(lambda values: _dot(weights, look_up(values, states)), *tables)]
+
+
+def _weigh_children(
+    stepper: Callable[[Edges], Step],
+    tables: Sequence[Array],
+    edges: Edges,
     weights: jax.Array,
-    arriving: Charges,
-    reward: jax.Array,
-    charges: Charges,
-    *tables: Array,
+    states: Array,
+    mask: Array,
+) -> list[jax.Array]:
+    """`_weigh` for the children of nodes with these edges and weights."""
+    pushed = stepper(edges).push(weights, states.reshape(*edges.observations.shape, -1))
+    return _weigh(tables, pushed.reshape(states.shape), states, mask)
+
+
+def _make_layer(
+    arriving: Charges, weights: jax.Array, *sums: jax.Array
 ) -> tuple[Layer, list[jax.Array]]:
-    """Masks a depth's weights. Also returns their `[N, A]` sums over further `[S, A]` tables."""
-    states = clamp(tree.states[depth], len(reward))
-    weights = jnp.where(tree.state_masks[depth], weights, 0.0)
-    earned, lower, upper, *sums = _together(
-        lambda values: _dot(weights, values[states]), reward, charges.lower, charges.upper, *tables
-    )
-    return Layer(weights, arriving, earned, arriving.lower - lower, arriving.upper - upper), sums
+    """From the sums of the reward and of both charges. Any further sums are handed back."""
+    earned, lower, upper, *rest = sums
+    return Layer(weights, arriving, earned, arriving.lower - lower, arriving.upper - upper), rest
+
+
+def _count_blocks(model: Model, nodes: int, child_states: int) -> int:
+    """Into how many equal blocks to split a depth's nodes, for weighing their children.
+
+    Matrix steps fill full rows for each node and mask. A block's rows stay in the cache, where a
+    wide depth's would be fresh pages that cost more to touch than to compute.
+    """
+    if not propagate.uses_matrices(model):
+        return 1
+    most = min(max(child_states // _BLOCK, 1), nodes)
+    return next(blocks for blocks in range(most, 0, -1) if nodes % blocks == 0)
+
+
+def _in_blocks(
+    function: Callable[..., list[jax.Array]], blocks: int, *rows: Any
+) -> list[jax.Array]:
+    """Calls `function` on equal blocks of its arguments' first axes, and joins the results."""
+    if blocks == 1:
+        return function(*rows)
+    split = jax.tree.map(lambda leaf: leaf.reshape(blocks, -1, *leaf.shape[1:]), rows)
+    parts = jax.lax.map(lambda block: function(*block), split)
+    return [part.reshape(-1, *part.shape[2:]) for part in parts]
 
 
 def _arrive(step: Step, weights: jax.Array, values: Array) -> jax.Array:
