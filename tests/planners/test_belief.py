@@ -34,9 +34,9 @@ def test_a_rare_observation_gives_the_exact_posterior(alarm):
     ("action", "seen", "message"),
     [
         (0, 2, "observation 'siren' is impossible after action 'wait'"),
-        (0, 3, "no observation 3"),
-        (-1, 0, "no action -1"),
-        (0, "alarm", "observation must be an index"),
+        (0, 3, "got observation 3, but"),
+        (-1, 0, "got action -1, but"),
+        (0, "alarm", "'alarm', which is no observation"),
     ],
 )
 def test_what_cannot_happen_is_named(alarm, action, seen, message):

@@ -3,12 +3,10 @@
 import argparse
 from typing import Any
 
-from jaxbounds._src.base.text import text_table
 from jaxbounds._src.cli import output
 from jaxbounds._src.cli.options import add_model, add_tails, given, read_model
 from jaxbounds._src.formats.results import load_result
 from jaxbounds._src.planners.episodes import simulate
-from jaxbounds._src.planners.results import Simulation
 from jaxbounds._src.planners.settings import PLANNERS
 from jaxbounds._src.search.certificate import Certificate
 
@@ -49,21 +47,5 @@ def run(options: argparse.Namespace) -> int:
     result = simulate(model, **settings)
     record: dict[str, Any] = {key: getattr(result, key) for key in _KEYS}
     record |= {"horizon": settings["horizon"], "proven": result.proven.mean(), "notes": model.notes}
-    output.show(options, _text(result), record)
+    output.show(options, result, record)
     return output.SUCCESS
-
-
-def _text(result: Simulation) -> str:
-    spread = f" (standard error {result.stderr:.3g})" if result.episodes > 1 else ""
-    work = result.seconds - result.compile_seconds
-    rows = [
-        ("mean return", f"{result.mean:.6g}{spread}"),
-        ("episodes", f"{result.episodes:,} of {result.actions.shape[1]} steps"),
-        ("planner", result.planner + (f", {result.tails} tails" if result.tails else "")),
-    ]
-    if result.tails:
-        rows.append(("proven best", f"{result.proven.sum():,} of {result.proven.size:,} decisions"))
-    if result.simulations:
-        rows.append(("speed", f"{result.simulations_per_second:,.0f} simulations a second"))
-    rows.append(("time", f"{work:.2f} s, and {result.compile_seconds:.2f} s compiling"))
-    return text_table(rows, "<<")

@@ -1,7 +1,5 @@
 """The exact belief update, and the belief that an episode starts from."""
 
-import numbers
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -10,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxbounds._src.base.arguments import check_count
 from jaxbounds._src.base.arrays import Array, in_float64, is_traced
+from jaxbounds._src.base.ids import check_id
 from jaxbounds._src.models.model import Model, bare, check_belief, check_model
 
 
@@ -31,8 +30,8 @@ def update_belief(model: Model, belief: ArrayLike, action: int, observation: int
     if is_traced(model, belief, action, observation):
         raise ValueError("update_belief raises errors, so it cannot be traced; use belief_step")
     before = check_belief(check_model(model), belief)
-    action = check_id("action", action, model.num_actions)
-    observation = check_id("observation", observation, model.num_observations)
+    action = check_id("action", action, model.num_actions, "got")
+    observation = check_id("observation", observation, model.num_observations, "got")
     after, possible = in_float64(_update)(bare(model), before, action, observation)
     if not possible:
         raise impossible(model, action, observation)
@@ -74,17 +73,6 @@ def impossible(model: Model, action: int, observation: int) -> ValueError:
         f"observation {model.observation_name(observation)!r} is impossible after action "
         f"{model.action_names[action]!r} from this belief"
     )
-
-
-def check_id(name: str, value: object, size: int) -> int:
-    """Returns `value` as an int, if it is one of `size` ids."""
-    if isinstance(value, jax.Array | np.ndarray) and value.shape == ():
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise ValueError(f"{name} must be an index, not {value!r}")
-    if not 0 <= int(value) < size:
-        raise ValueError(f"the model has no {name} {value}; its {name}s are 0 to {size - 1}")
-    return int(value)
 
 
 def condition(model: Model, belief: np.ndarray, seen: Array) -> np.ndarray:

@@ -10,14 +10,13 @@ from numpy.typing import ArrayLike
 from jaxbounds._src.base.arguments import check_count
 from jaxbounds._src.base.arrays import Array, in_float64, pad
 from jaxbounds._src.base.clock import Stopwatch
-from jaxbounds._src.base.memory import format_bytes, safe_memory
 from jaxbounds._src.base.progress import progress_bar
 from jaxbounds._src.kernels.custom_tails import Tails
 from jaxbounds._src.models.model import Model, bare, check_belief, check_model
 from jaxbounds._src.planners.deciders import make_decider
 from jaxbounds._src.planners.players import PlanningPlayer, PolicyPlayer
 from jaxbounds._src.planners.results import Simulation
-from jaxbounds._src.planners.settings import Planner, check_budget, check_planner
+from jaxbounds._src.planners.settings import Planner, check_budget, check_planner, check_room
 from jaxbounds._src.search.policy import Policy
 
 _BYTES_PER_STEP = 160
@@ -63,8 +62,7 @@ def simulate(
         start = check_belief(check_model(model), belief)
         horizon, episodes = check_count("horizon", horizon), check_count("episodes", episodes)
         random = np.random.default_rng(check_count("seed", seed, 0))
-        if (size := _BYTES_PER_STEP * episodes * horizon) > safe_memory():
-            raise ValueError(f"the records would take {format_bytes(size)}; run fewer episodes")
+        check_room("the records", _BYTES_PER_STEP * episodes * horizon, "run fewer episodes")
         budget = check_budget(iterations, time_limit)
         player: PlanningPlayer | PolicyPlayer
         if isinstance(planner, Policy):

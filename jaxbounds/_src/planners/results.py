@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from jaxbounds._src.base.display import Summary, summarise_bounds
 from jaxbounds._src.planners.task import Choice
 
 
@@ -44,6 +45,18 @@ class Decision:
     def pruned(self) -> np.ndarray:
         """`[A]` which actions are proven not to be best."""
         return self.action_upper < self.lower
+
+    def __str__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+    def _summary(self) -> Summary:
+        work = ("iterations", f"{self.iterations:,}")
+        if math.isinf(self.gap):
+            return Summary([("action", f"{self.action} (this planner proves nothing)"), work])
+        return summarise_bounds(self, "optimal value", range(len(self.pruned)), self.pruned, work)
 
 
 def to_decision(choice: Choice, epsilon: float) -> Decision:
@@ -129,3 +142,26 @@ class Simulation:
             f"Simulation(planner={self.planner!r}, episodes={self.episodes}, "
             f"mean={self.mean:.6g}, stderr={self.stderr:.3g})"
         )
+
+    def __str__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+    def _summary(self) -> Summary:
+        spread = f" (standard error {self.stderr:.3g})" if self.episodes > 1 else ""
+        facts = [
+            ("mean return", f"{self.mean:.6g}{spread}"),
+            ("episodes", f"{self.episodes:,} of {self.actions.shape[1]} steps"),
+            ("planner", self.planner + (f", {self.tails} tails" if self.tails else "")),
+        ]
+        if np.isfinite(self.upper).any():
+            facts.append(
+                ("proven best", f"{self.proven.sum():,} of {self.proven.size:,} decisions")
+            )
+        if self.simulations:
+            facts.append(("speed", f"{self.simulations_per_second:,.0f} simulations a second"))
+        work = self.seconds - self.compile_seconds
+        facts.append(("time", f"{work:.2f} s, and {self.compile_seconds:.2f} s compiling"))
+        return Summary(facts)

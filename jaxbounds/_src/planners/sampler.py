@@ -11,14 +11,13 @@ from jax.typing import ArrayLike
 
 from jaxbounds._src.base.clock import Stopwatch
 from jaxbounds._src.base.devices import map_over_devices
-from jaxbounds._src.base.memory import format_bytes, safe_memory
 from jaxbounds._src.kernels.custom_tails import Tails, resolve_tails
 from jaxbounds._src.models.model import Model, bare
 from jaxbounds._src.planners.despot import make_despot
 from jaxbounds._src.planners.ledger import node_bytes
 from jaxbounds._src.planners.loops import NativeFirst, as_one_kernel
 from jaxbounds._src.planners.pomcp import make_pomcp
-from jaxbounds._src.planners.settings import ENDLESS, Budget, Planner
+from jaxbounds._src.planners.settings import ENDLESS, Budget, Planner, check_room
 from jaxbounds._src.planners.sums import make_charges
 from jaxbounds._src.planners.task import Choice, Search, Task
 
@@ -60,7 +59,8 @@ class Sampler:
         else:
             search, tuning = make_pomcp(model, horizon, planner, room)
         if planner.capacity is not None:
-            _check_memory(model, planner.capacity)
+            size = 2 * planner.capacity * node_bytes(model)
+            check_room("one search", size, "reduce the capacity")
         self._search: Search = search
         self.batch = min(_BELIEFS_PER_DEVICE * jax.local_device_count(), episodes)
         # The lanes do not depend on the devices, so neither does any rounding.
@@ -112,11 +112,6 @@ class Sampler:
                 # Aiming at half of what is left forgives a rate that falls as the tree grows.
                 rate = more / max(now - began, 1e-9)
                 more = min(4 * more, 1 + int(rate * (seconds - now) / 2))
-
-
-def _check_memory(model: Model, capacity: int) -> None:
-    if (size := capacity * 2 * node_bytes(model)) > safe_memory():
-        raise ValueError(f"one search could take {format_bytes(size)}; reduce the capacity")
 
 
 def search_batch(

@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 from jaxbounds._src.base.arguments import check_amount, check_choice, check_count
+from jaxbounds._src.base.memory import format_bytes, safe_memory
 
 PLANNERS = ("pomcp", "db-pomcp", "rb-pomcp", "ar-despot", "db-despot", "certified")
 """The names that `planner` accepts."""
@@ -85,3 +86,9 @@ def check_budget(iterations: object, time_limit: object) -> Budget:
     if iterations is None:
         return Budget(_DEFAULT_ITERATIONS if seconds is None else None, seconds)
     return Budget(min(check_count("iterations", iterations), ENDLESS), seconds)
+
+
+def check_room(what: str, size: int, remedy: str) -> None:
+    """Refuses `what`, which would take `size` bytes, if the machine cannot spare them."""
+    if size > safe_memory():
+        raise ValueError(f"{what} would take {format_bytes(size)}; {remedy}")

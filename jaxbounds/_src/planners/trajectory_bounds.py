@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from jaxbounds._src.base.arguments import check_amount, check_count
 from jaxbounds._src.base.arrays import in_float64, pad
-from jaxbounds._src.base.memory import format_bytes, safe_memory
 from jaxbounds._src.kernels.custom_tails import Tails
 from jaxbounds._src.models.model import Model, bare, check_model
 from jaxbounds._src.planners import ledger, sums, trie
@@ -17,6 +16,7 @@ from jaxbounds._src.planners.belief import first_belief
 from jaxbounds._src.planners.ledger import Ledger, Visit
 from jaxbounds._src.planners.loops import NativeFirst, as_one_kernel, read_row
 from jaxbounds._src.planners.results import Decision, to_decision
+from jaxbounds._src.planners.settings import check_room
 from jaxbounds._src.planners.task import Choice, Root, Task, act_on_bounds, open_root, tighten
 from jaxbounds._src.planners.trie import ROOT, Trie
 
@@ -59,8 +59,7 @@ class TrajectoryBounds:
         self._model, self._horizon = check_model(model), check_count("horizon", horizon)
         self._belief = jnp.asarray(first_belief(model, belief, initial_observation))
         capacity = min(check_count("capacity", capacity), ledger.largest_capacity(model))
-        if (size := capacity * ledger.node_bytes(model)) > safe_memory():
-            raise ValueError(f"the tables would take {format_bytes(size)}; reduce the capacity")
+        check_room("the tables", capacity * ledger.node_bytes(model), "reduce the capacity")
         charges, _ = sums.make_charges(model, self._horizon, tails)
         epsilon = check_amount("epsilon", epsilon)
         self._task = jax.device_put(Task(bare(model), self._horizon, charges, None, epsilon, False))

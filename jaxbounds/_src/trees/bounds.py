@@ -4,8 +4,11 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
-from jaxbounds._src.base.arrays import Array
+from jaxbounds._src.base.arrays import Array, is_traced
+from jaxbounds._src.base.display import Summary, summarise_bounds
+from jaxbounds._src.base.text import format_gap
 
 CAUSES = ("prior", "states", "observations")
 """The columns of `Bounds.gap_parts`."""
@@ -82,3 +85,25 @@ class Bounds:
     def gap(self) -> Array:
         """`upper - lower`."""
         return self.upper - self.lower
+
+    def __str__(self) -> str:
+        return repr(self) if (summary := self._summary()) is None else summary.text()
+
+    def _repr_html_(self) -> str | None:
+        return None if (summary := self._summary()) is None else summary.html()
+
+    def _summary(self) -> Summary | None:
+        """`None` for bounds that are traced or batched, which have no one value to show."""
+        if is_traced(self) or np.shape(self.lower) or np.ndim(self.gap_parts) != 2:
+            return None
+        # In NumPy, since JAX would round to float32 outside the scope of x64.
+        host = jax.tree.map(lambda leaf: np.asarray(leaf)[()], self)
+        causes = zip(CAUSES, host.gap_parts.sum(axis=0), strict=True)
+        return summarise_bounds(
+            host,
+            "value",
+            range(len(host.pruned)),
+            host.pruned,
+            ("gap by cause", ", ".join(f"{cause} {format_gap(gap)}" for cause, gap in causes)),
+            ("problem", f"horizon {len(host.covered)}, {host.tails} tails"),
+        )

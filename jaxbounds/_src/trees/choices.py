@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import numbers
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, TypeAlias, runtime_checkable
 
@@ -10,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxbounds._src.base.arguments import check_count
+from jaxbounds._src.base.ids import check_id
 from jaxbounds._src.models.model import Model
 from jaxbounds._src.trees.tree import NOTHING, History, by_depth
 
@@ -100,17 +100,6 @@ def _pack(kind: str, space: int, subsets: Sequence[Iterable[int]]) -> np.ndarray
         rows.append(list(dict.fromkeys(check_id(kind, i, space, "a subset holds") for i in subset)))
     width = max(1, *map(len, rows))
     return np.array([row + [NOTHING] * (width - len(row)) for row in rows], np.int32)
-
-
-def check_id(kind: str, value: Any, space: int, source: str) -> int:
-    """Returns `value` as an int, if the model has that id."""
-    if isinstance(value, np.generic | np.ndarray | jax.Array) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise ValueError(f"{source} {value!r}, which is no {kind} of the model")
-    if not 0 <= int(value) < space:
-        raise ValueError(f"{source} {kind} {value}, but the model's {kind}s are 0 to {space - 1}")
-    return int(value)
 
 
 def make_policy(

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from scipy import sparse
 
+from jaxbounds._src.base.arrays import pad
 from jaxbounds._src.models import listing
 from jaxbounds._src.models.model import Model, bare, lists_all_observations
 from jaxbounds._src.trees.tree import NOTHING
@@ -68,8 +69,7 @@ def heaviest(rows: Weighted, size: int, rng: np.random.Generator | None = None) 
     keys.sort(axis=1)
     ids, weights = rows.at(keys[:, :size] & low)
     ids[weights == 0] = NOTHING
-    padding = ((0, 0), (0, max(size - width, 0)))
-    return Weighted(np.pad(ids, padding, constant_values=NOTHING), np.pad(weights, padding))
+    return Weighted(pad(ids, size, NOTHING, axis=1), pad(weights, size, axis=1))
 
 
 def fill_up(rows: Weighted) -> Weighted:
@@ -131,7 +131,7 @@ class Frontier:
 
     def _ask(self, ask: Callable[..., Any], width: int, *ids: np.ndarray) -> list[np.ndarray]:
         size, chunk = len(ids[0]), max(_CHUNK // width, 1)
-        padded = [np.pad(i.astype(np.int32), (0, -size % chunk)).reshape(-1, chunk) for i in ids]
+        padded = [pad(i.astype(np.int32), size + -size % chunk).reshape(-1, chunk) for i in ids]
         answers = [ask(self._model, *part) for part in zip(*padded, strict=True)]
         return [np.concatenate(parts)[:size] for parts in zip(*answers, strict=True)]
 

@@ -13,6 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbounds._src.base.arrays import Array, in_float64
+from jaxbounds._src.base.display import Summary
+from jaxbounds._src.base.ids import check_id
+from jaxbounds._src.base.text import format_gap, format_interval
 from jaxbounds._src.kernels import rounding
 from jaxbounds._src.kernels.custom_tails import Tails, TailTables, complete, resolve_tails
 from jaxbounds._src.kernels.tails import make_recurrence
@@ -34,6 +37,15 @@ class Risk(NamedTuple):
     def gap(self) -> float:
         """`upper - lower`."""
         return self.upper - self.lower
+
+    def __str__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+    def _summary(self) -> Summary:
+        return Summary([("probability", format_interval(*self)), ("gap", format_gap(self.gap))])
 
 
 @in_float64
@@ -107,7 +119,7 @@ def _check_bad_states(model: Model, bad_states: Any) -> np.ndarray:
         ids = {name: index for index, name in enumerate(model.state_names)}
         listed = [ids.get(state, state) if isinstance(state, str) else state for state in listed]
     bad = np.zeros(model.num_states, bool)
-    bad[[choices.check_id("state", s, model.num_states, "bad_states holds") for s in listed]] = True
+    bad[[check_id("state", s, model.num_states, "bad_states holds") for s in listed]] = True
     return bad
 
 

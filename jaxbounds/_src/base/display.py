@@ -1,0 +1,53 @@
+"""A result as a person reads it: the same rows in a terminal and in a notebook."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jaxbounds._src.base import text
+
+_FACTS_ALIGN, _ACTIONS_ALIGN = "<<", "<>><"
+
+
+class Summary(NamedTuple):
+    """Labelled facts, and below them a table of the actions if there is one."""
+
+    facts: Sequence[tuple[str, str]]
+    actions: Sequence[Sequence[object]] = ()
+
+    def text(self) -> str:
+        """For a terminal."""
+        facts = text.text_table(self.facts, _FACTS_ALIGN)
+        if not self.actions:
+            return facts
+        return f"{facts}\n\n{text.text_table(self.actions, _ACTIONS_ALIGN)}"
+
+    def html(self) -> str:
+        """For a notebook."""
+        facts = text.html_table(self.facts, _FACTS_ALIGN, header=False)
+        return facts + text.html_table(self.actions, _ACTIONS_ALIGN) if self.actions else facts
+
+
+def summarise_bounds(
+    result: Any,
+    subject: str,
+    names: Sequence[object],
+    ruled_out: Any,
+    *facts: tuple[str, str],
+) -> Summary:
+    """A result's bounds on `subject` and on each action, rounded outward, and further `facts`."""
+    action = int(result.action)
+    verdicts = ["ruled out" if out else "" for out in ruled_out]
+    verdicts[action] = "chosen"
+    intervals = map(text.format_bounds, result.action_lower, result.action_upper)
+    rows = zip(names, intervals, verdicts, strict=True)
+    standing = "proven best" if result.proven else "not proven best"
+    return Summary(
+        [
+            (subject, text.format_interval(result.lower, result.upper)),
+            ("gap", text.format_gap(result.gap)),
+            ("action", f"{names[action]} ({standing})"),
+            ("regret", f"it loses at most {text.format_gap(result.regret)} to any other action"),
+            *facts,
+        ],
+        [("action", "lower", "upper", ""), *((name, *ends, word) for name, ends, word in rows)],
+    )
