@@ -122,7 +122,7 @@ def back_up_policies(
     row[own] = np.arange(len(own))
     others = np.unique(followed[row[followed] == NONE])
 
-    per_leg = min(table.likelihood.shape[1], _VECTORS_PER_LEG)
+    per_leg = max(table.likelihood.shape[1] // 4, _VECTORS_PER_LEG)
     capacity = rows_per_chunk(table.likelihood[0].size + table.source.shape[1], 2**14, 32)
     while capacity < max(len(leg), len(others) / per_leg):
         capacity *= 2

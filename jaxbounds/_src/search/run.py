@@ -114,8 +114,12 @@ class Run:
                 raise LimitReached("time_limit" if room else limit)
             history.append(_Mark(budget.nodes, self.proof.upper - self.proof.lower))
             if len(history) % _PATIENCE == 0 and history[-1].gap > 0.9 * history[-_PATIENCE].gap:
-                in_time = budget.seconds_left > 1.5 * (clock.work_seconds - began)
-                if in_time and (wider := capacity.widened(graph, budget)):
+                # Starting again is worth it only with more left than this graph has cost.
+                affordable = (
+                    budget.seconds_left > 1.5 * (clock.work_seconds - began)
+                    and budget.max_nodes - budget.nodes > 3 * graph.nodes.size
+                )
+                if affordable and (wider := capacity.widened(graph, budget)):
                     return wider
                 if history[-_STUCK:] == [history[-1]] * _STUCK:
                     raise LimitReached("node_limit")
