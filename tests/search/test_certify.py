@@ -11,7 +11,7 @@ import pytest
 import jaxbounds as jb
 from jaxbounds import domains
 from jaxbounds._src.kernels import frames, ranking
-from jaxbounds._src.search import backups, linking, moves, tail_store
+from jaxbounds._src.search import linking, lower, moves, tail_store
 
 HARD = oracle.random_problem(3, 8, 3, 4, scale=1, discount=0.99)
 
@@ -67,7 +67,7 @@ def test_each_limit_ends_with_valid_bounds(limit, status):
 @pytest.mark.parametrize("calls", [0, 2, 5])
 @pytest.mark.parametrize(
     ("module", "name"),
-    [(tail_store, "_advance"), (linking, "propose"), (backups, "back_up_policies")],
+    [(tail_store, "_advance"), (linking, "propose"), (lower, "back_up_policies")],
 )
 def test_ctrl_c_anywhere_ends_with_valid_bounds(module, name, calls, monkeypatch):
     function, left = getattr(module, name), iter(range(calls))

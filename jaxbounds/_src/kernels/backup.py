@@ -16,12 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxbounds._src.base.arrays import Array
+
 _MOST_UNROLLED = 32
 
 
-def backup(base: ArrayLike, children: ArrayLike, discount: ArrayLike) -> jax.Array:
+def backup(base: ArrayLike, children: Array, discount: ArrayLike) -> Any:
     """Bounds an action from `[...]` base values and the `[..., Z]` bounds on its branches."""
-    return jnp.add(base, discount * jnp.sum(children, axis=-1))
+    return base + discount * children.sum(axis=-1)
 
 
 def decide(action_values: ArrayLike, action: ArrayLike | None = None) -> jax.Array:

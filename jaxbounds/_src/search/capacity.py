@@ -16,6 +16,8 @@ from jaxbounds._src.search.problem import FEW_STATES, Problem
 from jaxbounds._src.search.tail_store import TailStore
 
 _GROWTH = 4
+_LEAST_NODES = 16
+"""A wider graph is not begun unless about this many of its nodes fit in memory."""
 _WIDE_FRAME = 2048
 """Frames up to this wide beat state sets of any size, since their nodes share bounds."""
 
@@ -40,16 +42,12 @@ class Capacity(NamedTuple):
             observations = 0  # What is pooled is what the model does not list.
         if states + observations <= 0.5:
             return None
-        growth = (_GROWTH, 1) if states >= observations else (1, _GROWTH)
-        fits = budget.fits(
-            graph.problem.nbytes + graph.tails.nbytes,
-            _root_bytes(graph.problem, graph.width, legs.likelihood.shape[1]),
-        )
-        return (
-            Capacity(self.states * growth[0], self.observations * growth[1])
-            if fits > 16 * _GROWTH
-            else None
-        )
+        size = _root_bytes(graph.problem, graph.width, legs.likelihood.shape[1])
+        if budget.fits(graph.problem.nbytes + graph.tails.nbytes, _GROWTH * size) < _LEAST_NODES:
+            return None
+        if states >= observations:
+            return Capacity(_GROWTH * self.states, self.observations)
+        return Capacity(self.states, _GROWTH * self.observations)
 
 
 def make_graph(

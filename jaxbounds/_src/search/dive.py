@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxbounds._src.search import backups, flow
+from jaxbounds._src.search import flow, lower
 from jaxbounds._src.search.flow import Flow, Outlook
 from jaxbounds._src.search.graph import Graph
 from jaxbounds._src.search.manager import TreeManager
@@ -71,7 +71,7 @@ def _edges_below(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The edges that the flow takes from nodes that it reaches, and their visits."""
     if outlook.cautious:
-        backups.estimate_actions(graph, nodes)
+        lower.estimate_actions(graph, nodes)
     policy = flow.follow_bounds(graph, nodes, outlook)
     if graph.problem.horizon:
         policy += _SPARE * flow.contenders(graph, nodes)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxbounds._src.search import backups, flow
+from jaxbounds._src.search import flow, upper
 from jaxbounds._src.search.dive import dive
 from jaxbounds._src.search.flow import Flow, Outlook, draw
 from jaxbounds._src.search.manager import TreeManager
@@ -127,7 +127,7 @@ class GapGrowth:
         graph = self._graph
         band = graph.nodes.depth[warm] // _UPPER_SWEEPS * bool(graph.problem.horizon)
         for level in np.unique(band)[::-1]:
-            backups.back_up_upper(graph, warm[band == level], _UPPER_SWEEPS, least)
+            upper.back_up(graph, warm[band == level], _UPPER_SWEEPS, least)
 
     def _back_up_lower(
         self, hot: np.ndarray, layers: list[np.ndarray], least: float, sweeps: int

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxbounds._src.search import backups, linking
+from jaxbounds._src.search import linking, lower, upper
 from jaxbounds._src.search.budget import Budget
 from jaxbounds._src.search.graph import NONE, Graph
 from jaxbounds._src.search.last_steps import LastSteps
@@ -31,12 +31,12 @@ class TreeManager:
         self._known: dict[tuple[int, int], int] = {}
         self._hash = np.random.default_rng(0).integers(2**62, size=graph.width) * 2 + 1
 
-        lower, upper, _ = self.bounds = RootBounds.from_tails(graph.problem, graph.tails)
-        frame = np.arange(len(lower))
+        self.bounds = RootBounds.from_tails(graph.problem, graph.tails)
+        frame = np.arange(len(self.bounds.lower))
         group = graph.find_groups(frame, np.full_like(frame, graph.problem.horizon or ENDLESS))
-        certain = np.arange(graph.width) == 0
+        certain, blind = np.arange(graph.width) == 0, self.bounds.lower
         self.roots = self._add_nodes(
-            group, 0, certain, upper, lower.max(axis=1), 0.0, lower.argmax(axis=1)
+            group, 0, certain, self.bounds.upper, blind.max(axis=1), 0.0, blind.argmax(axis=1)
         )
 
     def room(self) -> tuple[int, str]:
@@ -85,7 +85,7 @@ class TreeManager:
 
     def improve_policies(self, nodes: np.ndarray, least: float, sweeps: int = 1) -> int:
         """Backs up the lower bound at nodes that stand to gain `least`; returns how many did."""
-        improved = backups.improve_policies(
+        improved = lower.improve_policies(
             self.graph, nodes[nodes >= len(self.roots)], least, sweeps
         )
         if self._shares_policies:
@@ -94,10 +94,10 @@ class TreeManager:
 
     def back_up_roots(self) -> None:
         """Brings `bounds` up to date. Each action's lower bound is the value of a recorded plan."""
-        graph, (lower, _, plan) = self.graph, self.bounds
+        graph, (earned, _, plan) = self.graph, self.bounds
         pairs = graph.pairs_of(self.roots)
         own = graph.nodes.vector[pairs // graph.num_actions]
-        _, value, new = backups.back_up_policies(graph, pairs, own, lower.ravel(), sweeps=1)
+        _, value, new = lower.back_up_policies(graph, pairs, own, earned.ravel(), sweeps=1)
         plan = np.where(new == NONE, plan.ravel(), new).reshape(plan.shape)
         self.bounds = RootBounds(value.reshape(plan.shape), graph.nodes.upper[self.roots], plan)
         graph.nodes.estimate[self.roots] = self.bounds.lower
@@ -170,4 +170,4 @@ class TreeManager:
         index, action = np.nonzero(wanted)
         if index.size:
             self.relink(self.graph.expand(nodes[index] * self.graph.num_actions + action))
-            backups.back_up_upper(self.graph, nodes, sweeps=1)
+            upper.back_up(self.graph, nodes, sweeps=1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxbounds._src.search import backups, flow
+from jaxbounds._src.search import flow, upper
 from jaxbounds._src.search.graph import NONE
 from jaxbounds._src.search.manager import TreeManager
 from jaxbounds._src.search.rounds import Request
@@ -44,16 +44,16 @@ class PaperGrowth:
             tolerance /= graph.discount
         for node in reversed(path):
             manager.relink(graph.edges_of(graph.pairs_of(node))[0])
-            backups.back_up_upper(graph, node, sweeps=1)
+            upper.back_up(graph, node, sweeps=1)
             manager.improve_policies(node, 0.0)
         manager.back_up_roots()
 
     def _start(self, first_actions: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The root that holds most of the gap, and the edges of the action to explore there."""
-        graph, (lower, upper, _) = self._graph, self._manager.bounds
+        graph, bounds = self._graph, self._manager.bounds
         if first_actions is None:
-            first_actions = upper == upper.max(axis=1, keepdims=True)
-        gap = graph.problem.start_mass[:, None] * (upper - lower) * first_actions
+            first_actions = bounds.upper == bounds.upper.max(axis=1, keepdims=True)
+        gap = graph.problem.start_mass[:, None] * (bounds.upper - bounds.lower) * first_actions
         pair = np.array([gap.argmax()])
         return pair // graph.num_actions, graph.edges_of(pair)[0]
 

@@ -1,55 +1,14 @@
-"""Feeds parts of the graph to the backup: action values above, policies' vectors below."""
+"""Feeds part of the graph to the backup of the lower bound, and records the policies."""
 
 import numpy as np
 
 from jaxbounds._src.base.arrays import pad, ranges
 from jaxbounds._src.kernels import frames as kernels
 from jaxbounds._src.search.graph import NONE, Graph
-from jaxbounds._src.search.storage import row_max, rows_per_chunk
+from jaxbounds._src.search.storage import rows_per_chunk
 
-_LEAST_CAPACITY = 1024
-_EDGES_PER_NODE = 4
 _VECTORS_PER_LEG = 2
 _MOST_SWEEPS = 32
-
-
-def back_up_upper(graph: Graph, nodes: np.ndarray, sweeps: int, least: float = 0.0) -> None:
-    """Backs up the distinct `nodes` up to `sweeps` times, holding all others as they are."""
-    table, actions = graph.nodes, graph.num_actions
-    local = np.full(table.size, NONE)
-    local[nodes] = np.arange(len(nodes))
-    pairs = graph.pairs_of(nodes)
-    edges, owner = graph.edges_of(pairs)
-    pair = (local[pairs // actions] * actions + pairs % actions)[owner]
-    target, scale = local[graph.edges.node[edges]], graph.edges.scale[edges]
-    inside = (target != NONE) & (scale > 0)
-    # An edge that leads to none of these nodes is a constant, and so part of the base.
-    fixed = np.bincount(
-        pair[~inside], row_max(graph.edge_upper(edges[~inside])), len(nodes) * actions
-    )
-    base = table.upper_base[nodes] + graph.discount * fixed.reshape(-1, actions)
-    base[table.move[nodes] == NONE] = np.inf
-    if not inside.any():
-        table.upper[nodes] = np.minimum(table.upper[nodes], base)
-        return
-    edges, pair, target = (
-        edges[inside],
-        pair[inside].astype(np.uint32),
-        target[inside].astype(np.uint32),
-    )
-    links = (pair, graph.edges.tail.take(edges, 0), target, scale[inside])
-
-    capacity = _LEAST_CAPACITY
-    while capacity < max(len(edges), _EDGES_PER_NODE * len(nodes)):
-        capacity *= 4
-    rows = [
-        pad(x, capacity // _EDGES_PER_NODE) for x in (table.upper[nodes], table.tail[nodes], base)
-    ]
-    padded = kernels.Links(*(pad(x, capacity) for x in links))
-    upper = kernels.back_up_links(
-        graph.discount, np.int32(sweeps), np.float64(least), *rows, padded
-    )
-    table.upper[nodes] = np.asarray(upper)[: len(nodes)]
 
 
 def estimate_actions(graph: Graph, nodes: np.ndarray) -> np.ndarray:
@@ -80,11 +39,8 @@ def improve_policies(graph: Graph, nodes: np.ndarray, least: float, sweeps: int)
         values, value, plan = back_up_policies(graph, part, own, table.value[own], sweeps, least)
         better = plan != NONE
         own = own[better]
-        table.values[own], table.value[own], table.plan[own] = (
-            values[better],
-            value[better],
-            plan[better],
-        )
+        table.values[own], table.value[own] = values[better], value[better]
+        table.plan[own] = plan[better]
         table.version[own] += 1
         improved.append(own)
     return np.concatenate(improved)
@@ -112,53 +68,76 @@ def back_up_policies(
         `[N, W]` vectors, their `[N]` values, and their `[N]` plans: `NONE` where `value` stood.
     """
     graph.check_time()
-    sweeps = min(sweeps, _MOST_SWEEPS)
-    moves, table = graph.moves, graph.legs
     move = graph.nodes.move.ravel()[pairs]
-    leg, node = ranges(moves.first_leg[move], moves.num_legs[move])
-    edges, edge_node = graph.edges_of(pairs)
-    followed = graph.edges.vector[edges]
-    row = np.full(graph.vectors.size, NONE)
-    row[own] = np.arange(len(own))
-    others = np.unique(followed[row[followed] == NONE])
-
-    per_leg = max(table.likelihood.shape[1] // 4, _VECTORS_PER_LEG)
-    capacity = rows_per_chunk(table.likelihood[0].size + table.source.shape[1], 2**14, 32)
-    while capacity < max(len(leg), len(others) / per_leg):
-        capacity *= 2
-    row[others] = capacity + np.arange(len(others))
-    ids = np.concatenate([pad(own, capacity), pad(others, capacity * per_leg)])
-    vector = np.zeros((capacity, table.likelihood.shape[1]), np.uint32)
-    vector[: len(leg)][np.arange(vector.shape[1]) < table.slots[leg, None]] = row[followed]
-    step = table.step(pad(leg, capacity))
-    step.probability[len(leg) :] = 0
-    legs = kernels.Legs(
-        pad(node.astype(np.uint32), capacity), step, table.likelihood[pad(leg, capacity)], vector
-    )
+    ids, legs, followed = _extract(graph, pairs, own)
+    capacity = len(legs.node)
     outputs = kernels.back_up_vectors(
         graph.discount,
-        np.int32(sweeps),
+        np.int32(min(sweeps, _MOST_SWEEPS)),
         np.float64(least),
         graph.vectors.values[ids],
         graph.nodes.belief[pad(pairs // graph.num_actions, capacity)],
         pad(value, capacity, np.inf),
-        moves.lower_base[pad(move, capacity)],
+        graph.moves.lower_base[pad(move, capacity)],
         legs,
         most_sweeps=_MOST_SWEEPS,
     )
     values, value, kept = map(np.asarray, outputs)
-    kept = kept[:sweeps, : len(pairs)]
+    plan = _record(graph, pairs, kept[:sweeps, : len(pairs)], graph.vectors.plan[ids], followed)
+    return values[: len(pairs)], value[: len(pairs)], plan
 
-    # Each kept backup is a plan, which follows the plans that stood before its sweep.
+
+def _extract(
+    graph: Graph, pairs: np.ndarray, own: np.ndarray
+) -> tuple[np.ndarray, kernels.Legs, np.ndarray]:
+    """The vectors involved, `own` first; the padded legs; and each edge's row among the vectors."""
+    moves, table = graph.moves, graph.legs
+    move = graph.nodes.move.ravel()[pairs]
+    leg, node = ranges(moves.first_leg[move], moves.num_legs[move])
+    followed = graph.edges.vector[graph.edges_of(pairs)[0]]
+    row = np.full(graph.vectors.size, NONE)
+    row[own] = np.arange(len(own))
+    others = np.unique(followed[row[followed] == NONE])
+
+    slots = table.likelihood.shape[1]
+    per_leg = max(slots // 4, _VECTORS_PER_LEG)
+    capacity = rows_per_chunk(table.likelihood[0].size + table.source.shape[1], 2**14, 32)
+    while capacity < max(len(leg), len(others) / per_leg):
+        capacity *= 2
+    row[others] = capacity + np.arange(len(others))
+    vector = np.zeros((capacity, slots), np.uint32)
+    vector[: len(leg)][np.arange(slots) < table.slots[leg, None]] = row[followed]
+    padded = pad(leg, capacity)
+    step = table.step(padded)
+    step.probability[len(leg) :] = 0
+    legs = kernels.Legs(
+        pad(node.astype(np.uint32), capacity), step, table.likelihood[padded], vector
+    )
+    return (
+        np.concatenate([pad(own, capacity), pad(others, capacity * per_leg)]),
+        legs,
+        row[followed],
+    )
+
+
+def _record(
+    graph: Graph, pairs: np.ndarray, kept: np.ndarray, before: np.ndarray, followed: np.ndarray
+) -> np.ndarray:
+    """Makes a plan of each backup in `[sweeps, N]` that was `kept`; returns each pair's last.
+
+    A plan follows the plans that stood before its sweep: at first `before`, which like `followed`
+    is by rows of `_extract`.
+    """
     made = np.where(kept, graph.plans.size - 1 + np.cumsum(kept).reshape(kept.shape), NONE)
     latest = np.maximum.accumulate(made, axis=0)
-    standing = np.tile(graph.vectors.plan[ids], (sweeps, 1))
+    standing = np.tile(before, (len(kept), 1))
     np.copyto(standing[1:, : len(pairs)], latest[:-1], where=latest[:-1] != NONE)
-    branch, index = kept[:, edge_node], np.nonzero(kept)[1]
+    edges, owner = graph.edges_of(pairs)
+    branch, planned = kept[:, owner], pairs[np.nonzero(kept)[1]]
     graph.plans.add(
-        pairs[index] % graph.num_actions,
-        graph.nodes.num_edges.ravel()[pairs[index]],
+        planned % graph.num_actions,
+        graph.nodes.num_edges.ravel()[planned],
         np.broadcast_to(graph.observations(edges), branch.shape)[branch],
-        standing[:, row[followed]][branch],
+        standing[:, followed][branch],
     )
-    return values[: len(pairs)], value[: len(pairs)], latest[-1]
+    return latest[-1]
