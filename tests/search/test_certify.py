@@ -208,3 +208,15 @@ assert not {"matplotlib", "xarray", "dask", "pomdp_py"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before.items())
 """
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+def test_a_model_rounded_to_float32_is_refused():
+    with pytest.raises(ValueError, match="rounded to float32"):
+        jb.certify(jax.device_put(domains.tiger()), horizon=3)
+
+
+@pytest.mark.parametrize("growth", ["gap", "paper"])
+def test_a_discount_near_one_still_stops(growth):
+    cert = jb.certify(domains.tiger(discount=1 - 1e-9), time_limit=0.1, growth=growth)
+    assert cert.status == "time_limit"
+    assert cert.lower <= 1.08e9 <= cert.upper

@@ -9,6 +9,7 @@ import pytest
 from scipy import sparse
 
 import jaxbounds as jb
+from jaxbounds import domains
 from jaxbounds._src.search import capacity, last_steps, manager, tail_store
 
 TAILS = ("uniform", "mdp", "informed")
@@ -146,10 +147,7 @@ def test_a_hash_collision_only_loosens_the_bound(seed, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_tails_cut_short_stay_valid(seed, monkeypatch):
-    unroll = tail_store.TailStore._unroll
-    monkeypatch.setattr(
-        tail_store.TailStore, "_unroll", lambda self, r, *_: unroll(self, r, 0, lambda: True)
-    )
+    monkeypatch.setattr(tail_store, "_TIME_SHARE", -1)
     check(oracle.random_problem(seed), 5, tails=TAILS[seed % 3], max_nodes=(1, 20)[seed % 2])
 
 
@@ -185,3 +183,18 @@ def test_a_large_sparse_model_costs_what_its_beliefs_hold():
         discount=problem.discount,
     )
     assert check(problem, 5, model, memory_limit=2**26).status == "converged"
+
+
+@pytest.mark.parametrize("horizon", [None, 30])
+@pytest.mark.parametrize("lower", [100.0, -20.0])
+def test_a_lower_tail_above_the_worst_policy_is_refused(horizon, lower):
+    """-20 is what listening for ever earns: a blind policy is no bound for dropped states."""
+    shape = (31, 2) if horizon else 2
+    tails = jb.Tails(np.full(shape, 200.0), np.full(shape, lower))
+    with pytest.raises(ValueError, match="lower tail"):
+        jb.certify(domains.tiger(), horizon=horizon, tails=tails)
+
+
+def test_very_loose_tails_do_not_widen_the_margin():
+    tails = jb.Tails(np.full((6, 2), 1e15), np.full((6, 2), -1e15))
+    assert jb.certify(domains.tiger(), horizon=5, tails=tails).gap <= 1e-6

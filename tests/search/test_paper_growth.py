@@ -31,3 +31,10 @@ def test_it_is_sound_while_states_are_missing(seed):
         epsilon=0,
     )
     oracle.check_certificate(problem, cert, oracle.optimal_q(problem, 4))
+
+
+def test_it_closes_a_model_with_many_branches():
+    problem = oracle.random_problem(1, 3, 4, 8, scale=1)
+    cert = jb.certify(problem.model(), horizon=3, growth="paper")
+    assert cert.status == "converged"
+    oracle.check_certificate(problem, cert, oracle.optimal_q(problem, 3))

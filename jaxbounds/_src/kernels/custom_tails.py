@@ -95,6 +95,7 @@ def check_against(tails: Tails, worst: Array, attainable: Array) -> None:
     for side, sign, given, limit, source in (
         ("lower", 1, tails.lower, worst, "the worst policy earns"),
         ("upper", -1, tails.upper, attainable, "repeating one action earns"),
+        ("lower", 1, tails.lower, tails.upper, "the upper tail is"),
     ):
         given, limit = np.asarray(given), np.asarray(limit)
         for index in np.argwhere(sign * (given - limit) > _SLACK * np.abs(limit).max())[:1]:

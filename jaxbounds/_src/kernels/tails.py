@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -70,14 +71,17 @@ class Recurrence:
     deterministic: bool = dataclasses.field(metadata={"static": True})
 
 
-def make_recurrence(model: Model, name: str) -> Recurrence:
-    """Lists the model for the named tail. It can be traced, but is leaner when it is not."""
+def make_recurrence(model: Model, name: str, most_branches: float = math.inf) -> Recurrence:
+    """Lists the model for the named tail. It can be traced, but is leaner when it is not.
+
+    `informed` also gives way to `mdp` if it has more than `most_branches` entries to list.
+    """
     name = check_choice("tails", name, TAIL_NAMES)
     transitions = listing.list_transitions(model)
     branches, deterministic = None, listing.list_widths(model)[0] == 1
     # With one successor a state, the informed bound is the MDP's.
     if name == "informed" and not deterministic:
-        branches = _split_by_observation(model, transitions)
+        branches = _split_by_observation(model, transitions, most_branches)
         name = "mdp" if branches is None else name
     reward = listing.list_rewards(model)
     return Recurrence(reward, model.discount, transitions, branches, name, deterministic)
@@ -92,8 +96,8 @@ def no_steps_left(reward: Array) -> TailValues:
 def look_ahead(recurrence: Recurrence, entry_values: Array) -> jax.Array:
     """`[S, A]` values `r + γ T v`, from the `[E]` values of the transitions' next states."""
     row, _, probability = recurrence.transitions
-    if recurrence.deterministic:
-        return _collect(recurrence, entry_values[: recurrence.reward.size])
+    if recurrence.deterministic:  # The probability may still be 0, where a caller removes mass.
+        return _collect(recurrence, (probability * entry_values)[: recurrence.reward.size])
     return _collect(recurrence, _sum_by(row, probability * entry_values, recurrence.reward.size))
 
 
@@ -147,14 +151,14 @@ def _informed(recurrence: Recurrence, branches: Branches, tails: TailValues) -> 
     return _collect(recurrence, expected)
 
 
-def _split_by_observation(model: Model, transitions: Transitions) -> Branches | None:
+def _split_by_observation(model: Model, transitions: Transitions, most: float) -> Branches | None:
     """Groups (transition, observation) pairs by row and observation, unless they are too many."""
     num_actions, num_observations = model.num_actions, model.num_observations
     listed, complete = listing.list_widths(model)[1], lists_all_observations(model)
     if not complete:
         listed = min(listed, _MOST_PARTIAL_BRANCHES // len(transitions.row))
     size = len(transitions.row) * listed
-    if not 0 < size * num_actions <= _MOST_BRANCH_TERMS:
+    if not 0 < size * num_actions <= _MOST_BRANCH_TERMS or size > most:
         return None
     ids, likelihood = (table[..., :listed] for table in listing.list_observations(model))
     traced = is_traced(transitions, likelihood)

@@ -171,11 +171,18 @@ def lists_all_observations(model: Model) -> bool:
 
 
 def check_model(model: object) -> Model:
-    """Returns `model`, if it is one."""
+    """Returns `model`, if it is one and still has its numbers in float64."""
     if not isinstance(model, Model):
         raise ValueError(
             f"model must come from tabular, functional, load or domains, not {type(model).__name__}"
         )
+    for leaf in jax.tree.leaves(model):
+        dtype = getattr(leaf, "dtype", np.float64)
+        if jnp.issubdtype(dtype, jnp.floating) and dtype != np.float64:
+            raise ValueError(
+                f"the model's numbers were rounded to {dtype}, and bounds need float64: hand it to "
+                "JAX only with x64 on, as under `jax.enable_x64(True)`"
+            )
     return model
 
 

@@ -31,6 +31,11 @@ class Budget:
         """For searching; a little is kept for writing up. Compilation does not count."""
         return _SEARCH_SHARE * self.seconds - self.clock.work_seconds
 
+    @property
+    def scratch_entries(self) -> float:
+        """The most entries that one step of the set-up, which cannot be cut short, may sort."""
+        return max(min(self.memory / 200, 1e6 * self.seconds), 2**17)
+
     def check_time(self) -> None:
         """Abandons a round that overruns. Rounds are sized to end before this happens."""
         if self.clock.work_seconds > self.seconds:

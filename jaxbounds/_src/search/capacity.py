@@ -63,15 +63,16 @@ def make_graph(
 
 
 def _root_bytes(problem: Problem, width: int, slots: int) -> int:
-    """About what the roots' moves take."""
-    return 8 * width * len(problem.start_mass) * problem.num_actions * (slots + 8)
+    """About what the roots' moves and edges take."""
+    per_action = width * (slots + 8) + 4 * slots * problem.num_actions
+    return 8 * len(problem.start_mass) * problem.num_actions * per_action
 
 
 def _make_frames(problem: Problem, states: int, budget: Budget) -> Frames:
     widest = max(_WIDE_FRAME, _GROWTH * states)
     if problem.num_states > FEW_STATES:
         observed = lists_all_observations(problem.model)
-        if (part := find_frames(problem, observed, widest, budget.check_time)) is not None:
+        if (part := find_frames(problem, observed, widest, budget)) is not None:
             part = part[: problem.num_states]
             sizes = np.bincount(part[part >= 0])
             if sizes.sum() <= 2 * sizes.max(initial=0):

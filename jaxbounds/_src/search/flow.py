@@ -15,7 +15,8 @@ from jaxbounds._src.search.storage import row_max
 _WINDOWS = (0.004, 0.08)
 """Some models need a policy that is almost greedy and some a softer one, so rounds vary."""
 _BY_POLICY = 0.6
-_MOST_STEPS = 200
+_STEPS = (200, 1000)
+"""With no horizon, the range of how far a flow is followed."""
 _NEGLIGIBLE = 0.01
 
 
@@ -102,11 +103,13 @@ def find_flow(graph: Graph, policy: np.ndarray, outlook: Outlook | None) -> Flow
     arriving[: len(start)] = start
     visits = arriving.copy()
     negligible = _NEGLIGIBLE * (start @ gaps[: len(start)])
-    for count in range(graph.problem.horizon or max(_MOST_STEPS, int(2 * graph.problem.steps))):
+    for count in range(graph.problem.horizon or int(np.clip(2 * graph.problem.steps, *_STEPS))):
         arriving = step @ arriving
         visits += arriving
-        if count % 4 == 0 and (arriving * gaps).sum() <= negligible:
-            break
+        if count % 4 == 0:
+            graph.check_time()
+            if (arriving * gaps).sum() <= negligible:
+                break
     edge_visits = visits[source] * share
     reached = edge_visits > 0
     return Flow(visits, edges[reached], edge_visits[reached])

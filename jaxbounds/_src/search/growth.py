@@ -126,8 +126,9 @@ class GapGrowth:
         """With a horizon, deepest first, in bands of as many layers as one call sweeps."""
         graph = self._graph
         band = graph.nodes.depth[warm] // _UPPER_SWEEPS * bool(graph.problem.horizon)
+        sweeps = _UPPER_SWEEPS * self._repeats(warm)
         for level in np.unique(band)[::-1]:
-            upper.back_up(graph, warm[band == level], _UPPER_SWEEPS, least)
+            upper.back_up(graph, warm[band == level], sweeps, least)
 
     def _back_up_lower(
         self, hot: np.ndarray, layers: list[np.ndarray], least: float, sweeps: int
@@ -139,5 +140,12 @@ class GapGrowth:
             layers = [hot[depth == level] for level in np.unique(depth)]
         for layer in reversed(layers):
             manager.improve_policies(layer, least)
-        if not graph.problem.horizon:
-            manager.improve_policies(hot, least, sweeps)
+        for _ in range(0 if graph.problem.horizon else self._repeats(hot)):
+            if not manager.improve_policies(hot, least, sweeps):
+                break
+
+    def _repeats(self, nodes: np.ndarray) -> int:
+        """With a discount near 1 values creep, so a small graph is swept many times over."""
+        graph = self._graph
+        edges = len(nodes) * graph.edges.size / graph.nodes.size
+        return max(int(min(graph.problem.steps / 50, _ROUND_WORK / 8 / max(edges, 256))), 1)

@@ -21,13 +21,16 @@ KeepRule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class TreeManager:
-    """Starts from the roots, which are nodes `0 .. K - 1` and expand every action."""
+    """Starts from the roots, which are nodes `0 .. K - 1` and expand every action.
 
-    def __init__(self, graph: Graph, sharing: str, budget: Budget) -> None:
+    With `folds`, the last two steps may go without nodes.
+    """
+
+    def __init__(self, graph: Graph, sharing: str, budget: Budget, folds: bool) -> None:
         self.graph, self.shelves, self.budget = graph, Shelves(graph), budget
         level = SHARING.index(sharing)
         self._merges, self._shares_policies, self._links = level >= 1, level >= 2, level >= 3
-        self._last_steps = LastSteps(graph, enabled=self._links)
+        self._last_steps = LastSteps(graph, enabled=self._links and folds)
         self._known: dict[tuple[int, int], int] = {}
         self._hash = np.random.default_rng(0).integers(2**62, size=graph.width) * 2 + 1
 

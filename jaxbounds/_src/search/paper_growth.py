@@ -29,6 +29,7 @@ class PaperGrowth:
         path: list[np.ndarray] = []
         tolerance = request.tolerance
         while len(path) < min(graph.problem.horizon or np.inf, 20 * graph.problem.steps):
+            graph.check_time()
             path.append(node)
             gap = graph.edge_upper(edges).max(axis=1) - graph.edge_estimate(edges)
             gap *= (gap > tolerance * graph.edges.mass[edges]) & ~graph.edges.final[edges]

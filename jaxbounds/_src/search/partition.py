@@ -1,18 +1,16 @@
 """Finds the frames of a sparse model: the sets of states that a belief can be spread over."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import sparse
 
+from jaxbounds._src.models.listing import list_widths
+from jaxbounds._src.search.budget import Budget
 from jaxbounds._src.search.problem import Problem
 
 _MOST_PASSES = 256
 
 
-def find_frames(
-    problem: Problem, observed: bool, widest: int, check_time: Callable[[], None]
-) -> np.ndarray | None:
+def find_frames(problem: Problem, observed: bool, widest: int, budget: Budget) -> np.ndarray | None:
     """Partitions the reachable states so that an action and an observation lead into one part.
 
     It starts from the start states and unites whatever one part can reach under one action and
@@ -22,7 +20,7 @@ def find_frames(
         problem: the model.
         observed: whether observations tell parts apart. They do only if all are listed.
         widest: the search gives up once a part is larger.
-        check_time: called before each pass.
+        budget: it also gives up before a pass that is too large for this.
 
     Returns:
         `[S + K]` each state's part, -1 if it cannot be reached; or `None` if it gave up.
@@ -30,15 +28,21 @@ def find_frames(
     from scipy.sparse.csgraph import connected_components
 
     size, num_actions = problem.nowhere, problem.num_actions
+    listed = list_widths(problem.model)[1] if observed else 1
     leader = np.arange(size)  # One state stands for each part.
     reached = np.zeros(size, bool)
     states = problem.start_states
     reached[states] = True
     for _ in range(_MOST_PASSES):
-        check_time()
+        budget.check_time()
         state, action = np.divmod(np.arange(len(states) * num_actions), num_actions)
         pair, next_state, _ = problem.successors(states[state], action)
         outcome = leader[states[state[pair]]] * num_actions + action[pair]
+        if listed > 4:  # Worth a sort, since a dense model repeats each arrival many times.
+            once = np.unique(outcome * size + next_state, return_index=True)[1]
+            pair, next_state, outcome = pair[once], next_state[once], outcome[once]
+        if len(pair) * listed > 4 * budget.scratch_entries:
+            break
         if observed:
             arrival, observation, _ = problem.observations(action[pair], next_state)
             outcome = outcome[arrival] * problem.model.num_observations + observation

@@ -23,9 +23,6 @@ GROWTH_RULES: dict[str, Callable[[TreeManager], GrowthRule]] = {
     "gap": GapGrowth,
     "paper": PaperGrowth,
 }
-_TAIL_TIME = 0.6
-_TAIL_MEMORY = 0.15
-"""The shares of the time and the memory that the tails may take."""
 _PATIENCE = 4
 """Every so many rounds, a search that has slowed asks whether it keeps too little."""
 _STUCK = 24
@@ -60,12 +57,7 @@ class Run:
     def rounds(self) -> Iterator[None]:
         """Yields whenever `proof` may have tightened. Only `LimitReached` ends it."""
         problem, budget = self.problem, self.budget
-        tails = TailStore(
-            problem,
-            self.settings.tails,
-            _TAIL_MEMORY * budget.memory,
-            lambda: budget.clock.work_seconds > _TAIL_TIME * budget.seconds,
-        )
+        tails = TailStore(problem, self.settings.tails, budget)
         self.tail_name = tails.name
         self.proof = Proof.widen(
             problem, RootBounds.from_tails(problem, tails), tails.value_bound, 0
@@ -99,7 +91,7 @@ class Run:
         budget, clock = self.budget, self.budget.clock
         began = clock.work_seconds
         graph = make_graph(self.problem, tails, self.plans, capacity, budget)
-        manager = TreeManager(graph, self.settings.sharing, budget)
+        manager = TreeManager(graph, self.settings.sharing, budget, self.settings.growth == "gap")
         rule = GROWTH_RULES[self.settings.growth](manager)
         manager.expand_roots()
         history: list[_Mark] = []

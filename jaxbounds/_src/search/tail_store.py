@@ -1,7 +1,6 @@
 """Tails for any number of steps left, computed within a budget of time and memory."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +15,15 @@ from jaxbounds._src.kernels.tails import (
     make_recurrence,
     no_steps_left,
 )
+from jaxbounds._src.search.budget import Budget
 from jaxbounds._src.search.problem import Problem
 
 ENDLESS = -1
 """The steps left where there is no horizon."""
+_TIME_SHARE = 0.6
+_MEMORY_SHARE = 0.15
+"""How much of the budget the tails may take."""
+_MOST_STEPS = 200_000
 _CHEAP_WORK = 5e6
 """Up to this many multiplications the recurrence runs to the last digit."""
 _ROUGH_SLACK = 2e-3
@@ -48,16 +52,15 @@ class TailStore:
         value_bound: at least the size of any return and any tail.
     """
 
-    def __init__(
-        self, problem: Problem, tails: str | Tails, memory: float, out_of_time: Callable[[], bool]
-    ) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, tails: str | Tails, budget: Budget) -> None:
+        self._problem, self._custom = problem, isinstance(tails, Tails)
         self.columns = Columns(problem.num_actions)
-        recurrence = make_recurrence(problem.model, "mdp" if isinstance(tails, Tails) else tails)
+        name = tails if isinstance(tails, str) else "mdp"
+        recurrence = make_recurrence(problem.model, name, budget.scratch_entries)
         recurrence = dataclasses.replace(recurrence, reward=problem.reward[: problem.num_states])
         self.name = recurrence.name
         self.value_bound = float(np.abs(problem.reward).max()) * problem.steps
-        self._unroll(jax.device_put(recurrence), memory, out_of_time)
+        self._unroll(jax.device_put(recurrence), budget)
         if isinstance(tails, Tails):
             self._replace(recurrence, tails)
 
@@ -72,17 +75,21 @@ class TailStore:
         values = table[states] if isinstance(states, slice) else table.take(states, 0, mode="clip")
         if steps_left in self._rows:
             return values
-        more = None if steps_left == ENDLESS else steps_left - self._last
-        discount = self._problem.discount
-        return values + self._drift * discount * rounding.discounted_steps(discount, more)
+        return values + self._drift * self._steps_beyond(steps_left)
 
-    def _unroll(self, recurrence: Recurrence, memory: float, out_of_time: Callable) -> None:
+    def _steps_beyond(self, steps_left: int) -> float:
+        """`Σ γ^k` over the steps that lie beyond the last row."""
+        more = None if steps_left == ENDLESS else max(steps_left - self._last, 0)
+        discount = self._problem.discount
+        return discount * float(rounding.discounted_steps(discount, more))
+
+    def _unroll(self, recurrence: Recurrence, budget: Budget) -> None:
         problem = self._problem
         tails = jax.device_put(no_steps_left(recurrence.reward))
-        self._rows = {0: np.zeros((problem.num_states, 2 * problem.num_actions + 2))}
+        self._rows: dict[int, np.ndarray] = {0: np.zeros((problem.num_states, 2 * problem.num_actions + 2))}
         self._last = 0
         work = len((recurrence.branches or recurrence).transitions.row) * problem.num_actions
-        while self._last != problem.horizon:
+        while self._last < (problem.horizon or _MOST_STEPS):
             # With no horizon only the last row is wanted, so a call makes several steps.
             count = 1 if problem.horizon else min(max(self._last // 2, 1), 12)
             tails, table = _advance(recurrence, tails, np.int32(count))
@@ -91,7 +98,8 @@ class TailStore:
             self._last += count
             self._rows[self._last], least, most = map(np.asarray, table)
             settled = self._set_drift(least, most, rough=self._last * work > _CHEAP_WORK)
-            if settled or self.nbytes > memory or out_of_time():
+            late = budget.clock.work_seconds > _TIME_SHARE * budget.seconds
+            if settled or late or self.nbytes > _MEMORY_SHARE * budget.memory:
                 break
 
     def _set_drift(self, least: np.ndarray, most: np.ndarray, rough: bool) -> bool:
@@ -101,6 +109,9 @@ class TailStore:
         self._drift = least.copy()
         self._drift[columns.upper_q] = self._drift[columns.upper_v] = rise
         upper_slack, blind_slack = rise - least[columns.upper_v], (most - least)[columns.blind_q]
+        self._worst_spread = (most - least)[columns.lower_v]
+        if self._custom:  # These tails check the user's, so the worst policy's value matters too.
+            return max(upper_slack, blind_slack.max(), self._worst_spread) <= 1e-14
         if not rough:
             return self._last > 1 and max(upper_slack, blind_slack.max()) <= 1e-14
         start = problem.start_mass @ (problem.starts @ self._rows[self._last])
@@ -117,22 +128,27 @@ class TailStore:
             (problem.num_states,) if problem.horizon is None else (len(steps), problem.num_states)
         )
         tails = custom_tails.check_shape(tails, shape)
-        known = np.ldexp([self.at(n) for n in steps], problem.exponent)
-        # The worst policy's value is known only from below, so this allows for how far it is off.
-        worst = known[..., columns.lower_v] + np.ldexp(self._worst_slack(steps), problem.exponent)
-        attainable = known[..., columns.blind_q].max(axis=-1)
-        custom_tails.check_against(tails, worst.reshape(shape), attainable.reshape(shape))
-        tails = Tails(*(np.ldexp(side, -problem.exponent) for side in (tails.upper, tails.lower)))
-        tables = np.asarray(_side_by_side(custom_tails.complete(recurrence, tails)))
-        self._rows = dict(zip(steps, tables.reshape(known.shape), strict=True))
+        known = np.array([self.at(n) for n in steps])
+        # Beyond the last row the worst policy's value is known only to within this.
+        doubt = np.array([[self._worst_spread * self._steps_beyond(n)] for n in steps])
+        limits = (known[..., columns.lower_v] + doubt, known[..., columns.blind_q].max(axis=-1))
+        custom_tails.check_against(
+            tails, *(np.ldexp(x, problem.exponent).reshape(shape) for x in limits)
+        )
+
+        # No return lies beyond `value_bound`, and a looser tail would only widen the margin.
+        bound = np.ldexp(self.value_bound, problem.exponent)
+        sides = (np.clip(side, -bound, bound) for side in (tails.upper, tails.lower))
+        tails = Tails(*(np.ldexp(side, -problem.exponent) for side in sides))
+        tables = np.array(_side_by_side(custom_tails.complete(recurrence, tails))).reshape(
+            known.shape
+        )
+        tables[..., columns.blind_q] = known[..., columns.blind_q]
+        self._rows = dict(zip(steps, tables, strict=True))
         self._rows[0] = np.zeros(known.shape[1:])
         self._last = steps[-1]
-        self.value_bound += float(np.abs(tables).max())
+        self.value_bound *= 2
         self.name = "custom"
-
-    def _worst_slack(self, steps: list[int]) -> np.ndarray:
-        exact = np.array([[n in self._rows] for n in steps])
-        return np.where(exact, 0, 2 * self._problem.discount**self._last * self.value_bound)
 
 
 def _side_by_side(tails: TailValues) -> jax.Array:
