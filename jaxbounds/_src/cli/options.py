@@ -16,7 +16,7 @@ _SIZE = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e\+?\d\d?)?) *(?:([kmgt])(i?b?)|b)?"
 
 
 def _domains() -> dict[str, Any]:
-    from jaxbounds import domains  # type: ignore[attr-defined]
+    from jaxbounds import domains
 
     return {name.replace("_", "-"): getattr(domains, name) for name in domains.__all__}
 
