@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from jaxbounds._src.models.listing import list_widths
 from jaxbounds._src.search.budget import Budget
@@ -25,8 +26,6 @@ def find_frames(problem: Problem, observed: bool, widest: int, budget: Budget) -
     Returns:
         `[S + K]` each state's part, -1 if it cannot be reached; or `None` if it gave up.
     """
-    from scipy.sparse.csgraph import connected_components
-
     size, num_actions = problem.nowhere, problem.num_actions
     listed = list_widths(problem.model)[1] if observed else 1
     leader = np.arange(size)  # One state stands for each part.
@@ -41,7 +40,7 @@ def find_frames(problem: Problem, observed: bool, widest: int, budget: Budget) -
         if listed > 4:  # Worth a sort, since a dense model repeats each arrival many times.
             once = np.unique(outcome * size + next_state, return_index=True)[1]
             pair, next_state, outcome = pair[once], next_state[once], outcome[once]
-        if len(pair) * listed > 4 * budget.scratch_entries:
+        if len(pair) * listed > budget.scratch_entries:
             break
         if observed:
             arrival, observation, _ = problem.observations(action[pair], next_state)
@@ -52,7 +51,7 @@ def find_frames(problem: Problem, observed: bool, widest: int, budget: Budget) -
         joins = sparse.coo_array(
             (np.ones((a != b).sum(), bool), (a[a != b], b[a != b])), (size,) * 2
         )
-        count, part = connected_components(joins, directed=False)
+        count, part = csgraph.connected_components(joins, directed=False)
         changed = np.zeros(count, bool)
         changed[part[a[(a != b) | ~reached[next_state]]]] = True
         reached[next_state] = True

@@ -1,6 +1,8 @@
 """The record of every policy whose value a lower bound has used."""
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from jaxbounds._src.base.arrays import ranges
 from jaxbounds._src.search.moves import POOLED
@@ -40,7 +42,7 @@ class Plans(Table):
         """The plans that `starts` can reach, as the array fields of a `Policy`."""
         counts = self.num_branches[: self.size]
         first = np.cumsum(counts) - counts
-        used = self._reachable(starts, first, counts)
+        used = self._reachable(starts, first)
         renumber = np.zeros(self.size, np.int32)
         renumber[used] = np.arange(len(used))
         branch, node = ranges(first[used], counts[used])
@@ -58,11 +60,10 @@ class Plans(Table):
             "start_node": renumber[starts],
         }
 
-    def _reachable(self, starts: np.ndarray, first: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        reached = np.zeros(self.size, bool)
-        frontier = np.unique(starts)
-        while frontier.size:
-            reached[frontier] = True
-            successors = self._branches.plan[ranges(first[frontier], counts[frontier])[0]]
-            frontier = np.unique(successors[~reached[successors]])
-        return np.flatnonzero(reached)
+    def _reachable(self, starts: np.ndarray, first: np.ndarray) -> np.ndarray:
+        """The plans below `starts`, found from one more vertex that leads to them all."""
+        size, end = self.size, first[-1] + self.num_branches[self.size - 1]
+        successors = np.concatenate([self._branches.plan[:end], starts], dtype=np.int32)
+        rows = np.concatenate([first, [end, len(successors)]], dtype=np.int32)
+        graph = sparse.csr_array((np.ones(len(successors)), successors, rows), (size + 1,) * 2)
+        return np.sort(csgraph.breadth_first_order(graph, size, return_predecessors=False)[1:])

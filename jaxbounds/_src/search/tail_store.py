@@ -86,7 +86,9 @@ class TailStore:
     def _unroll(self, recurrence: Recurrence, budget: Budget) -> None:
         problem = self._problem
         tails = jax.device_put(no_steps_left(recurrence.reward))
-        self._rows: dict[int, np.ndarray] = {0: np.zeros((problem.num_states, 2 * problem.num_actions + 2))}
+        self._rows: dict[int, np.ndarray] = {
+            0: np.zeros((problem.num_states, 2 * problem.num_actions + 2))
+        }
         self._last = 0
         work = len((recurrence.branches or recurrence).transitions.row) * problem.num_actions
         while self._last < (problem.horizon or _MOST_STEPS):
