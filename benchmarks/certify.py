@@ -8,15 +8,14 @@ Times leave out compilation unless they say otherwise. It takes about three minu
 import argparse
 import json
 import os
-import re
 import subprocess
 import sys
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
 import numpy as np
+from measuring import median_seconds, peak_mib, print_heading, print_row
 from scipy import sparse
 
 import jaxbounds as jb
@@ -33,16 +32,6 @@ def corpus() -> Path:
     return Path(os.environ["JAXBOUNDS_CORPUS"])
 
 
-def median_seconds(call: Callable[[], object], repeats: int) -> float:
-    """The median wall time of a call, after one call to warm up."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times[1:]))
-
-
 def work(cert: jb.Certificate) -> str:
     """The seconds that a run took, without compilation."""
     return f"{cert.seconds - cert.compile_seconds:.2f} s"
@@ -52,6 +41,7 @@ def gaps() -> Rows:
     """Runs each model to its target gap, for at most 10 s."""
     yield "model", "horizon", "target", "gap", "time", "nodes", "compilation"
     cases = [
+        ("Tiger", domains.tiger(), 400, 1e-6),
         ("Baby", domains.baby(), 15, 1e-4),
         ("Rock Sample", domains.rock_sample(), 15, 1e-4),
         ("Navigate", domains.navigate(), 5, 1e-4),
@@ -74,16 +64,18 @@ def start() -> Rows:
     """Tiger at H=15, once compiled and from a cold start with no compilation cache."""
     environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
 
-    def python(*arguments: str) -> float:
+    def python(*arguments: str) -> Callable[[], object]:
         command = [sys.executable, *arguments]
-        return median_seconds(
-            lambda: subprocess.run(command, env=environment, capture_output=True, check=True), 5
-        )
+        return lambda: subprocess.run(command, env=environment, capture_output=True, check=True)
 
     model = domains.tiger()
-    warm = median_seconds(lambda: jb.certify(model, horizon=15), 20)
-    imports = python("-c", "import jax, chex")
-    cold = python("-m", "jaxbounds", "certify", "tiger", "--horizon", "15")
+    jb.certify(model, horizon=15)
+    (warm,) = median_seconds(lambda: jb.certify(model, horizon=15), repeats=21)
+    imports, cold = median_seconds(
+        python("-c", "import jax, chex"),
+        python("-m", "jaxbounds", "certify", "tiger", "--horizon", "15"),
+        repeats=5,
+    )
     yield "Tiger, H=15", "median", "target"
     yield "`certify`, once compiled", f"{1e3 * warm:.0f} ms", "50 ms"
     yield '`python -c "import jax, chex"`', f"{imports:.2f} s", ""
@@ -92,37 +84,36 @@ def start() -> Rows:
 
 def backup() -> Rows:
     """Thirty sweeps of the upper backup over a random graph, jit-compiled and in NumPy."""
-    rng, actions, sweeps, discount = np.random.default_rng(0), 5, 30, 0.95
-    yield "edges", "jit", "NumPy", "ratio"
+    yield "edges", "jit", "NumPy", "NumPy over jit"
     for edges in (2**12, 2**16):
-        nodes = edges // 64
-        tail, base = np.full((nodes, actions), 100.0), rng.random((nodes, actions))
-        pair = np.sort(rng.integers(nodes * actions, size=edges, dtype=np.uint32))
-        mass = 1 / np.bincount(pair)[pair]
-        target = rng.integers(nodes, size=edges, dtype=np.uint32)
-        links = Links(pair, np.outer(mass, tail[0]), target, 0.99 * mass)
-
-        def in_numpy(
-            tail: np.ndarray = tail, base: np.ndarray = base, links: Links = links
-        ) -> np.ndarray:
-            upper, scale, edge_tail = tail, np.asarray(links.scale), np.asarray(links.tail).T.copy()
-            for _ in range(sweeps):
-                edge = (edge_tail - scale * (tail - upper).T.take(links.node, axis=1)).max(axis=0)
-                children = np.bincount(links.pair, edge, upper.size).reshape(upper.shape)
-                upper = np.minimum(upper, base + discount * children)
-            return upper
-
-        def compiled(
-            tail: np.ndarray = tail, base: np.ndarray = base, links: Links = links
-        ) -> np.ndarray:
-            return np.asarray(back_up_links(discount, sweeps, 0.0, tail, tail, base, links))
-
-        with jax.enable_x64(True):
-            np.testing.assert_allclose(compiled(), in_numpy())
-            ours, theirs = (
-                median_seconds(f, 20) * 1e9 / edges / sweeps for f in (compiled, in_numpy)
-            )
+        ours, theirs = backup_nanoseconds(edges)
         yield f"{edges:,}", f"{ours:.1f} ns an edge", f"{theirs:.1f} ns", f"{theirs / ours:.1f}"
+
+
+def backup_nanoseconds(edges: int, actions: int = 5, sweeps: int = 30) -> list[float]:
+    """The time for one edge and one sweep, both ways, after checking that they agree."""
+    rng, nodes, discount = np.random.default_rng(0), edges // 64, 0.95
+    tail, base = np.full((nodes, actions), 100.0), rng.random((nodes, actions))
+    pair = np.sort(rng.integers(nodes * actions, size=edges, dtype=np.uint32))
+    mass = 1 / np.bincount(pair)[pair]
+    target = rng.integers(nodes, size=edges, dtype=np.uint32)
+    edge_tail, scale = np.outer(tail[0], mass), 0.99 * mass
+    links = Links(pair, edge_tail.T.copy(), target, scale)
+
+    def in_numpy() -> np.ndarray:
+        upper = tail
+        for _ in range(sweeps):
+            edge = (edge_tail - scale * (tail - upper).T.take(target, axis=1)).max(axis=0)
+            children = np.bincount(pair, edge, upper.size).reshape(upper.shape)
+            upper = np.minimum(upper, base + discount * children)
+        return upper
+
+    def compiled() -> np.ndarray:
+        return np.asarray(back_up_links(discount, sweeps, 0.0, tail, tail, base, links))
+
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(compiled(), in_numpy())
+        return [1e9 * t / edges / sweeps for t in median_seconds(compiled, in_numpy, repeats=21)]
 
 
 def sparse_model(support: int, states: int = 20_000, actions: int = 3) -> jb.Model:
@@ -155,8 +146,7 @@ def scale() -> Rows:
 def scale_here(support: int) -> None:
     """Prints one row of `scale`."""
     cert = jb.certify(sparse_model(support), horizon=8)
-    peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 2**10
-    print(json.dumps([f"{cert.gap:.3g}", f"{cert.nodes:,}", work(cert), f"{peak:.0f} MiB"]))
+    print(json.dumps([f"{cert.gap:.3g}", f"{cert.nodes:,}", work(cert), f"{peak_mib():.0f} MiB"]))
 
 
 def sharing() -> Rows:
@@ -187,11 +177,11 @@ def main() -> None:
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no such section: {', '.join(sorted(unknown))}")
     for name in arguments.sections or sections:
-        print(f"\n{sections[name].__doc__}\n")
-        for index, row in enumerate(sections[name]()):
-            print("| " + " | ".join(map(str, row)) + " |", flush=True)
-            if index == 0:
-                print("| --- " * len(row) + "|")
+        print(f"\n{sections[name].__doc__}")
+        rows = sections[name]()
+        print_heading(*map(str, next(rows)))
+        for row in rows:
+            print_row(*row)
 
 
 if __name__ == "__main__":

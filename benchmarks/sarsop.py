@@ -9,10 +9,8 @@ without loading and compilation. It takes about ten minutes; `--only NAME` picks
 
 import argparse
 import csv
-import math
 import os
 import re
-import resource
 import subprocess
 import tempfile
 import time
@@ -21,9 +19,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from measuring import peak_mib, print_heading, print_row
 
 import jaxbounds as jb
 from jaxbounds import domains
+from jaxbounds._src.base.text import format_interval
 
 
 class Case(NamedTuple):
@@ -60,8 +60,8 @@ def run_sarsop(binary: Path, file: Path, seconds: float) -> np.ndarray:
     return np.array(ROW.findall(output.stdout), float)
 
 
-def compare(binary: Path, corpus: Path, case: Case) -> tuple[str, dict[str, np.ndarray]]:
-    """A row of the table, and both solvers' traces."""
+def compare(binary: Path, corpus: Path, case: Case) -> dict[str, np.ndarray]:
+    """Prints a row of the table, and returns both solvers' traces."""
     theirs = run_sarsop(binary, corpus / case.file, case.theirs)
     model = case.domain() if case.domain else jb.load(corpus / case.file)
     busy = time.process_time()
@@ -73,17 +73,17 @@ def compare(binary: Path, corpus: Path, case: Case) -> tuple[str, dict[str, np.n
         raise SystemExit(f"{case.file}: [{cert.lower}, {cert.upper}] misses [{lower}, {upper}]")
     trace = cert.trace
     matched = trace.seconds[trace.upper - trace.lower <= max(upper - lower, PRECISION)]
-    cells = (
+    print_row(
         Path(case.file).stem,
         f"{upper - lower:.3g} in {seconds:.3g} s",
         f"{cert.gap:.3g} in {cert.seconds - cert.compile_seconds:.3g} s",
-        f"[{math.floor(cert.lower * 1e4) / 1e4:.4f}, {math.ceil(cert.upper * 1e4) / 1e4:.4f}]",
+        format_interval(cert.lower, cert.upper),
         f"{matched[0]:.2g} s" if matched.size else "not reached",
         f"{cert.compile_seconds:.1f} s",
         f"{cores:.1f}",
     )
     ours = np.column_stack([trace.seconds, trace.lower, trace.upper])
-    return "| " + " | ".join(cells) + " |", {"SARSOP": theirs, "jaxbounds": ours}
+    return {"SARSOP": theirs, "jaxbounds": ours}
 
 
 def main() -> None:
@@ -96,19 +96,19 @@ def main() -> None:
     if "JAXBOUNDS_CORPUS" not in os.environ:
         parser.error("set JAXBOUNDS_CORPUS to the folder of public model files")
     corpus = Path(os.environ["JAXBOUNDS_CORPUS"]).resolve()
-    print("| model | SARSOP's gap | jaxbounds' gap | jaxbounds' interval ", end="")
-    print("| time to SARSOP's gap | compilation | cores busy |\n" + "| --- " * 7 + "|")
+    columns = "SARSOP's gap", "jaxbounds' gap", "jaxbounds' interval", "time to SARSOP's gap"
+    print_heading("model", *columns, "compilation", "cores busy")
     with arguments.traces.open("w", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(["model", "solver", "seconds", "lower", "upper"])
         for case in LONG + SHORT:
             if any(name in case.file for name in arguments.only):
-                row, traces = compare(arguments.binary.resolve(), corpus, case)
-                print(row, flush=True)
+                traces = compare(arguments.binary.resolve(), corpus, case)
                 for solver, trace in traces.items():
                     writer.writerows([case.file, solver, *point] for point in trace.tolist())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"\nPeak memory of jaxbounds over all rows: {peak:.2f} GiB, on {os.cpu_count()} cores.")
+    print(
+        f"\nPeak memory of jaxbounds over all rows: {peak_mib() / 1024:.2f} GiB, on {os.cpu_count()} cores."
+    )
 
 
 if __name__ == "__main__":

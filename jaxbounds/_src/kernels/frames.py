@@ -108,7 +108,6 @@ def back_up_vectors(
     def sweep(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         index, _, vectors, values, kept = state
         after = _sum_slots(legs.likelihood * vectors.at[legs.vector].get(mode=_IN_BOUNDS))
-        after = jax.lax.optimization_barrier(after)  # Or each transition would sum it afresh.
         arrived = jnp.take_along_axis(after, legs.step.target, axis=1, mode=_IN_BOUNDS)
         where = legs.node[:, None] * base.shape[1] + legs.step.source
         later = jnp.zeros(base.size).at[where].add(legs.step.probability * arrived, mode=_IN_BOUNDS)

@@ -46,7 +46,7 @@ def score(
         with np.errstate(all="ignore"):
             linked = tail.T[:, :, None] - _guess_scales(np, shares, anchors) * gains[:, None]
             return linked.max(axis=0), shares @ vectors
-    scale = jax.lax.optimization_barrier(_guess_scales(jnp, shares, anchors))
+    scale = _guess_scales(jnp, shares, anchors)
     by_action = [tail[:, a, None] - scale * gains[a] for a in range(len(gains))]
     return functools.reduce(jnp.maximum, by_action), shares @ vectors
 

@@ -87,7 +87,7 @@ class Certificate:
         return self.action_upper < self.action_lower[self.action]
 
     def __str__(self) -> str:
-        return display.certificate_text(self)
+        return display.summarise(self).text()
 
     def _repr_html_(self) -> str:
-        return display.certificate_html(self)
+        return display.summarise(self).html()
