@@ -106,9 +106,7 @@ def main() -> None:
                 traces = compare(arguments.binary.resolve(), corpus, case)
                 for solver, trace in traces.items():
                     writer.writerows([case.file, solver, *point] for point in trace.tolist())
-    print(
-        f"\nPeak memory of jaxbounds over all rows: {peak_mib() / 1024:.2f} GiB, on {os.cpu_count()} cores."
-    )
+    print(f"\nPeak memory over all rows: {peak_mib() / 1024:.2f} GiB. Cores: {os.cpu_count()}.")
 
 
 if __name__ == "__main__":

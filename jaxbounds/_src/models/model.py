@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import Array, is_tracedLike
 
 from jaxbounds._src.base.arrays import Array
 from jaxbounds._src.models.validation import check_discount, distribution
@@ -176,6 +176,8 @@ def check_model(model: object) -> Model:
         raise ValueError(
             f"model must come from tabular, functional, load or domains, not {type(model).__name__}"
         )
+    if is_traced(model) and jnp.result_type(float) != np.float64:
+        return model  # Whatever can be traced says itself that x64 is off.
     for leaf in jax.tree.leaves(model):
         dtype = getattr(leaf, "dtype", np.float64)
         if jnp.issubdtype(dtype, jnp.floating) and dtype != np.float64:
