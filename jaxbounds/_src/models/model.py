@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import Array, is_tracedLike
+from jax.typing import ArrayLike
 
-from jaxbounds._src.base.arrays import Array
+from jaxbounds._src.base.arrays import Array, is_traced
 from jaxbounds._src.models.validation import check_discount, distribution
 
 NO_OBSERVATION = -1
