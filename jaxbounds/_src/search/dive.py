@@ -11,6 +11,7 @@ _DEPTH = {False: 16, True: 48}  # The most layers with no horizon: optimistic, a
 _NARROWING = 0.8  # A full beam narrows by this for the next layer, down to a quarter.
 _FLOOR = 0.7  # An optimistic dive ends where scores fall below this share of its first layer's.
 _EDGES_PER_NODE = 4  # Many chosen edges merge, so a layer may choose more than its share of nodes.
+_AIM = 5  # With a horizon, a dive saves nodes to go this many discounted horizons deep.
 _SPARE = 1e-3  # How much an action that is not taken counts, where the beam has room for it.
 _LIGHT = 0.05  # A new node first drops the states lighter than this share of its heaviest.
 _FEW_STATES = 8  # Up to this width only traces are dropped.
@@ -33,7 +34,7 @@ def dive(
     graph, (_, edges, visits) = manager.graph, found
     layers: list[np.ndarray] = []
     floor, narrowest = 0.0, max(beam // 4, 1)
-    wanted_depth = min(graph.problem.horizon or 0, 5 * graph.problem.steps)
+    wanted_depth = min(graph.problem.horizon or 0, _AIM * graph.problem.steps)
     if graph.nodes.size == len(manager.roots):
         edges, visits = _edges_below(graph, manager.roots, graph.problem.start_mass, outlook)
     for depth in range(graph.problem.horizon or _DEPTH[outlook.cautious]):

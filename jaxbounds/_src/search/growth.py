@@ -10,6 +10,7 @@ from jaxbounds._src.search.rounds import Request
 
 _ROUND_WORK = 2**17  # Weights that a round's new nodes hold, while the graph is small.
 _EDGE_OVERHEAD = 64  # What an edge costs beyond its weights, in weights.
+_DEEP = 20  # Beyond this many discounted horizons, layers no longer matter.
 _LAYERS = 50  # The depth that such a round is sized for.
 _ROUND_GROWTH = 0.08  # The share by which a large graph grows in a round.
 # For each new node, a round takes so many old ones ...
@@ -82,7 +83,7 @@ class GapGrowth:
         node_work = max(graph.edges.size / graph.nodes.size, 1) * (graph.width + _EDGE_OVERHEAD)
         least = max(_ROUND_WORK / node_work, 4)
         # With a horizon, that cost grows with the number of layers.
-        least *= max(min(graph.problem.horizon or 0, 3 * graph.problem.steps) / _LAYERS, 1)
+        least *= max(min(graph.problem.horizon or 0, _DEEP * graph.problem.steps) / _LAYERS, 1)
         return max(least, _ROUND_GROWTH * graph.nodes.size)
 
     def _hot_nodes(

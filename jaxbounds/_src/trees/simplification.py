@@ -81,7 +81,8 @@ def make_recipe(
     observation_subsets: Subsets | None = None,
 ) -> Recipe:
     """Checks the arguments that `simplify` and `sweep` share."""
-    check_untraced(check_model(model), states, observations)
+    check_untraced(model, states, observations)
+    check_model(model)
     horizon = choices.check_horizon(horizon)
     return Recipe(
         model,

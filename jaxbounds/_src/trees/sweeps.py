@@ -79,7 +79,8 @@ def sweep(
     Raises:
         ValueError: for a size below 1, or a tree that would not fit in memory.
     """
-    check_untraced(check_model(model), belief)
+    check_untraced(model, belief)
+    check_model(model)
     state_sizes = _check_sizes("states", states, model.num_states)
     observation_sizes = _check_sizes("observations", observations, model.num_observations)
     recipe = make_recipe(model, horizon, max(state_sizes), max(observation_sizes), memory_limit)
