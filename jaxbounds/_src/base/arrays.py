@@ -7,6 +7,8 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import jax
 import numpy as np
 
+from jaxbounds._src.base import interrupts
+
 Array: TypeAlias = jax.Array | np.ndarray
 """A record's field: NumPy on the host, a JAX array or tracer inside a kernel."""
 
@@ -23,7 +25,7 @@ def in_float64(function: Callable[_P, _R]) -> Callable[_P, _R]:
 
     @functools.wraps(function)
     def scoped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        with jax.enable_x64(True):
+        with interrupts.guarded(), jax.enable_x64(True):
             return function(*args, **kwargs)
 
     return scoped
