@@ -86,7 +86,7 @@ def test_only_the_same_numbers_are_the_same_model(model, name):
         (lambda data: data[:-30], "cut off"),
         (lambda data: b"", "empty"),
         (lambda data: data.replace(b'"lower":', b'"lower":1', 1), "checksum"),
-        (lambda data: data.replace(b'"version":1', b'"version":2'), "version '2'"),
+        (lambda data: data.replace(b'"version":1', b'"version":9'), "version '9'"),
         (lambda data: b"[" * 10**5, "not a saved result"),
         (lambda data: b'{"lower": 1}', "not a saved result"),
         (lambda data: pickle.dumps([1]), "not text"),

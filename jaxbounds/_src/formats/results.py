@@ -1,5 +1,6 @@
 """Certificates and policies in files: one JSON object, with a version and a checksum."""
 
+import dataclasses
 import gzip
 import hashlib
 import json
@@ -19,7 +20,7 @@ from jaxbounds._src.search.certificate import STATUSES, TRACE_FIELDS, Certificat
 from jaxbounds._src.search.policy import Policy
 
 FORMAT = "jaxbounds result"
-VERSION = 1
+VERSION = 2
 """Raise it with any change to the fields below, and keep reading the older files."""
 
 
@@ -55,7 +56,8 @@ def load_result(path: PathLike, model: Model) -> Certificate | Policy:
 
     Args:
         path: the file.
-        model: the model that the result is about, under the same discount. Names may differ.
+        model: the model that the result is about, under the same discount. Names may differ. The
+            policy and the belief take this model's.
 
     Raises:
         ModelError: if the file is missing, damaged, of a later version or about another model.
@@ -71,14 +73,31 @@ def load_result(path: PathLike, model: Model) -> Certificate | Policy:
         if isinstance(result, Certificate):
             _check_certificate(result, model)
         _check_policy(result.policy if isinstance(result, Certificate) else result, model)
-    return result
+    return _named(result, model)
+
+
+def _named(result: Any, model: Model) -> Any:
+    """The result with the names that a file leaves to its model."""
+    about = model._about
+    if isinstance(result, Policy):
+        return dataclasses.replace(
+            result, action_names=about.actions, observation_names=about.observations
+        )
+    return dataclasses.replace(
+        result, policy=_named(result.policy, model), state_names=about.states
+    )
 
 
 def _plain(value: Any) -> Any:
     """A record or one of its fields as JSON's own types."""
     if isinstance(value, Certificate | Policy):
         fields = _CERTIFICATE if isinstance(value, Certificate) else _POLICY
-        return {name: _plain(getattr(value, name)) for name in fields}
+        record = {name: getattr(value, name) for name in fields}
+        if record.get("belief") is not None:
+            record["belief"] = _runs(record["belief"])
+        return _plain(record)
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
     if isinstance(value, np.ndarray) and value.dtype.names:
         return {name: _plain(value[name]) for name in value.dtype.names}
     if isinstance(value, np.ndarray) and value.dtype.kind == "f":
@@ -88,13 +107,19 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
+def _runs(belief: np.ndarray) -> dict[str, np.ndarray]:
+    """A belief as runs of equal probabilities, which keeps a sparse or a uniform one short."""
+    starts = np.flatnonzero(np.diff(belief, prepend=-1))
+    return {"probability": belief[starts], "repeats": np.diff(starts, append=len(belief))}
+
+
 def _checksum(content: dict[str, Any]) -> str:
     text = json.dumps(content, sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _content(text: str) -> dict[str, Any]:
-    """What a file holds besides its header, once the header is found right."""
+    """What a file holds besides its header, once the header is found right, in today's form."""
     try:
         document = json.loads(text)
         if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
@@ -103,12 +128,14 @@ def _content(text: str) -> dict[str, Any]:
         checksum = _checksum(document)
     except (ValueError, RecursionError) as cause:
         raise ModelError(f"this is not a saved result, or it is cut off: {cause}") from None
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise ModelError(
             f"the file has format version {quote(str(version))}, and this jaxbounds reads "
-            f"version {VERSION}; a newer jaxbounds may read it"
+            f"up to version {VERSION}; a newer jaxbounds may read it"
         )
     _require(checksum == expected, "its checksum does not match")
+    if version == 1 and isinstance(document.get("certificate"), dict):
+        document["certificate"] |= {"belief": None, "reason": ""}
     return document
 
 
@@ -145,7 +172,9 @@ def _count(value: Any) -> int:
 
 
 def _horizon(value: Any) -> int | None:
-    return None if value is None else _count(value)
+    if value is not None and _typed(value, int) < 0:
+        raise OverflowError
+    return value
 
 
 def _text(value: Any) -> str:
@@ -164,6 +193,20 @@ def _ids(values: Any) -> np.ndarray:
     if set(map(type, _typed(values, list))) - {int}:
         raise TypeError
     return np.array(values, np.int32)
+
+
+def _belief(record: Any) -> np.ndarray | None:
+    if record is None:
+        return None
+    probability, repeats = _field(record, "probability", _reals), _field(record, "repeats", _ids)
+    _require(
+        len(probability) == len(repeats)
+        and np.all((repeats > 0) & (probability >= 0) & (probability <= 1))
+        and abs(probability @ repeats - 1) < 1e-6,
+        "'belief' is no distribution",
+    )
+    limits.check_memory("the states of 'belief'", 8 * int(repeats.sum(dtype=np.int64)))
+    return np.repeat(probability, repeats)
 
 
 def _trace(record: Any) -> np.recarray:
@@ -213,6 +256,8 @@ _CERTIFICATE: dict[str, Callable[[Any], Any]] = {
     "tails": _text,
     "trace": _trace,
     "policy": _policy,
+    "belief": _belief,
+    "reason": _text,
 }
 
 
@@ -227,6 +272,8 @@ def _other_model(result: Certificate | Policy, model: Model) -> str:
 def _check_certificate(certificate: Certificate, model: Model) -> None:
     per_action = (certificate.action_names, certificate.action_lower, certificate.action_upper)
     _require(set(map(len, per_action)) == {model.num_actions}, "the actions are not the model's")
+    belief = certificate.belief
+    _require(belief is None or len(belief) == model.num_states, "the states are not the model's")
     _require(certificate.action < model.num_actions, "'action' is out of range")
     _require(certificate.status in STATUSES, "'status' is unknown")
     _require(certificate.lower <= certificate.upper, "'lower' lies above 'upper'")

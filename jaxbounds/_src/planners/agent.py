@@ -53,7 +53,8 @@ class Agent:
         choice = self._decider.decide(
             self.belief[None], self.steps_left, self._seeds[self.steps_left]
         )
-        return to_decision(jax.tree.map(lambda field: field[0], choice), self._planner.epsilon)
+        choice = jax.tree.map(lambda field: field[0], choice)
+        return to_decision(self._model, choice, self._planner.epsilon)
 
     def observe(self, action: int, observation: int) -> None:
         """Moves on by the action that was taken, planned or not, and what was then seen.

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from jaxbounds._src.base.display import Summary, summarise_bounds
+from jaxbounds._src.models.model import Model
 from jaxbounds._src.planners.task import Choice
 
 
@@ -25,6 +26,7 @@ class Decision:
         regret: the most that `action` can lose to another.
         proven: whether the regret is within the planner's `epsilon`.
         iterations: the simulations, trials or nodes that it took.
+        action_names: `[A]` the model's, or `None` if its actions are numbered.
     """
 
     action: int
@@ -35,6 +37,7 @@ class Decision:
     regret: float
     proven: bool
     iterations: int
+    action_names: tuple[str, ...] | None = None
 
     @property
     def gap(self) -> float:
@@ -54,12 +57,14 @@ class Decision:
 
     def _summary(self) -> Summary:
         work = ("iterations", f"{self.iterations:,}")
+        names = self.action_names or range(len(self.pruned))
         if math.isinf(self.gap):
-            return Summary([("action", f"{self.action} (this planner proves nothing)"), work])
-        return summarise_bounds(self, "optimal value", range(len(self.pruned)), self.pruned, work)
+            chosen = f"{names[self.action]} (this planner proves nothing)"
+            return Summary([("action", chosen), work])
+        return summarise_bounds(self, "optimal value", names, self.pruned, work)
 
 
-def to_decision(choice: Choice, epsilon: float) -> Decision:
+def to_decision(model: Model, choice: Choice, epsilon: float) -> Decision:
     """One decision, in Python's and NumPy's types."""
     return Decision(
         action=int(choice.action),
@@ -70,6 +75,7 @@ def to_decision(choice: Choice, epsilon: float) -> Decision:
         regret=float(choice.regret),
         proven=float(choice.regret) <= epsilon,
         iterations=int(choice.iterations),
+        action_names=model._about.actions,
     )
 
 

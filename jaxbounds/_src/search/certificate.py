@@ -13,6 +13,7 @@ STATUSES = (
     "time_limit",
     "node_limit",
     "memory_limit",
+    "precision_limit",
     "interrupted",
 )
 TRACE_FIELDS = np.dtype([("seconds", float), ("nodes", int), ("lower", float), ("upper", float)])
@@ -34,8 +35,8 @@ class Certificate:
         action_upper: `[A]` at least it.
         regret: the most that `action` can lose to another action.
         status: why the run stopped: `converged`, `action_found`, `time_limit`, `node_limit`,
-            `memory_limit` or `interrupted`. It is also `node_limit` when no further node can
-            help, because the rest of the gap lies in observations that the model does not list.
+            `memory_limit`, `precision_limit` or `interrupted`. `precision_limit` means that
+            rounding alone leaves a gap that matters beside the value.
         nodes: how many beliefs the search made.
         trace: a NumPy record array with a row for each round: `seconds` (compilation left out),
             `nodes`, `lower` and `upper`. `lower` never falls and `upper` never rises.
@@ -49,6 +50,10 @@ class Certificate:
         tails: the tail that ran, which is `mdp` where the model is too large for `informed`.
         action_names: `[A]` the model's.
         model_digest: identifies the model that this is about.
+        belief: `[S]` the distribution of the first state that this is about. It is `None` for a
+            certificate from a file of version 1, which did not record it.
+        reason: what stopped the run, where there is more to say than `status`.
+        state_names: `[S]` the model's, or `None` if its states are numbered.
     """
 
     lower: float
@@ -70,6 +75,9 @@ class Certificate:
     tails: str
     action_names: tuple[str, ...]
     model_digest: str = dataclasses.field(repr=False)
+    belief: np.ndarray | None = None
+    reason: str = ""
+    state_names: tuple[str, ...] | None = dataclasses.field(default=None, repr=False)
 
     @property
     def gap(self) -> float:

@@ -84,10 +84,11 @@ def certify(
             math.inf if max_nodes is None else check_count("max_nodes", max_nodes),
             safe_memory() if memory_limit is None else check_amount("memory_limit", memory_limit),
         )
-        run = Run(Problem(model, check_belief(model, belief), horizon), settings, budget)
+        start = check_belief(model, belief)
+        run = Run(Problem(model, start, horizon), settings, budget)
         digest = model_digest(model)
         status, trace = _drive(run, progress)
-        return _write_up(run, status, trace, digest)
+        return _write_up(run, status, trace, digest, start)
 
 
 def _drive(run: Run, progress: bool | None) -> tuple[str, list[tuple]]:
@@ -118,7 +119,9 @@ def _drive(run: Run, progress: bool | None) -> tuple[str, list[tuple]]:
     return status, trace
 
 
-def _write_up(run: Run, status: str, trace: list[tuple], digest: str) -> Certificate:
+def _write_up(
+    run: Run, status: str, trace: list[tuple], digest: str, belief: np.ndarray
+) -> Certificate:
     problem, proof, clock = run.problem, run.proof, run.budget.clock
     action, regret = choose(proof.action_lower, proof.action_upper)
     policy = Policy(
@@ -127,6 +130,8 @@ def _write_up(run: Run, status: str, trace: list[tuple], digest: str) -> Certifi
         num_observations=problem.model.num_observations,
         horizon=problem.horizon,
         model_digest=digest,
+        action_names=problem.model._about.actions,
+        observation_names=problem.model._about.observations,
     )
     return Certificate(
         lower=proof.lower,
@@ -148,4 +153,6 @@ def _write_up(run: Run, status: str, trace: list[tuple], digest: str) -> Certifi
         tails=run.tail_name,
         action_names=problem.model.action_names,
         model_digest=digest,
+        belief=belief.copy(),
+        state_names=problem.model._about.states,
     )

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxbounds._src.base.arguments import check_count
+from jaxbounds._src.base.ids import resolve_name
 from jaxbounds._src.models.model import NO_OBSERVATION
 
 
@@ -12,7 +13,7 @@ from jaxbounds._src.models.model import NO_OBSERVATION
 class Policy:
     """A finite-state controller whose expected return is at least its certificate's `lower`.
 
-    It tracks no belief and has an answer for every observation:
+    It tracks no belief and has an answer for every observation, given by its id or its name:
 
         node = policy.start()
         while running:
@@ -30,6 +31,8 @@ class Policy:
         num_observations: `Z`.
         horizon: the number of decisions that the guarantee is about, or `None` for no end.
         model_digest: identifies the model that it is about.
+        action_names: `[A]` the model's, or `None` if its actions are numbered.
+        observation_names: `[Z]` likewise.
     """
 
     actions: np.ndarray
@@ -42,14 +45,17 @@ class Policy:
     num_observations: int
     horizon: int | None
     model_digest: str
+    action_names: tuple[str, ...] | None = None
+    observation_names: tuple[str, ...] | None = None
 
-    def start(self, observation: int | None = None) -> int:
+    def start(self, observation: int | str | None = None) -> int:
         """The first node, given the model's `initial_observation` if that can vary."""
         if observation is None and len(self.start_node) > 1:
             raise ValueError("this policy needs what was seen before the first action")
         if observation is None or self.start_observation[0] == NO_OBSERVATION:
             return int(self.start_node[0])
-        match = np.flatnonzero(self.start_observation == observation)
+        seen = resolve_name("observation", observation, self.observation_names)
+        match = np.flatnonzero(self.start_observation == seen)
         if not match.size:
             raise ValueError(f"{observation!r} cannot be seen before the first action")
         return int(self.start_node[match[0]])
@@ -58,12 +64,13 @@ class Policy:
         """The action to take at `node`."""
         return int(self.actions[_check_id("node", node, len(self.actions))])
 
-    def next(self, node: int, observation: int) -> int:
+    def next(self, node: int, observation: int | str) -> int:
         """The node that follows once `node`'s action has given `observation`."""
         node = _check_id("node", node, len(self.actions))
-        observation = _check_id("observation", observation, self.num_observations)
+        seen = resolve_name("observation", observation, self.observation_names)
+        seen = _check_id("observation", seen, self.num_observations)
         branches = slice(*self.branch_start[node : node + 2])
-        match = self.branch_node[branches][self.branch_observation[branches] == observation]
+        match = self.branch_node[branches][self.branch_observation[branches] == seen]
         return int(match[0] if match.size else self.otherwise[node])
 
     def __repr__(self) -> str:
