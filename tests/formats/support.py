@@ -12,10 +12,10 @@ POMDP = (SAMPLES / "pump.pomdp").read_text()
 POMDPX = (SAMPLES / "pump.pomdpx").read_text()
 
 
-def load_text(folder, content, name="model"):
+def load_text(folder, content, name="model", **options):
     path = folder / name
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return jb.load(path)
+    return jb.load(path, **options)
 
 
 def edited(text, old, new):

@@ -2,14 +2,18 @@
 
 import re
 
+from jaxbounds._src.base import interrupts
+from jaxbounds._src.base.errors import ModelError
 from jaxbounds._src.base.files import PathLike, check_path
+from jaxbounds._src.formats import foreign
 from jaxbounds._src.formats.pomdp_reader import read_pomdp
 from jaxbounds._src.formats.pomdpx_reader import read_pomdpx
 from jaxbounds._src.formats.text import prefixed, read_text
 from jaxbounds._src.models.model import Model
+from jaxbounds._src.models.validation import check_discount
 
 
-def load(path: PathLike) -> Model:
+def load(path: PathLike, *, discount: float | None = None) -> Model:
     """Reads a model from a file in Cassandra's `.pomdp` format or in SARSOP's POMDPX.
 
     The content decides the format, the encoding and whether gzip is undone; the file's name does
@@ -20,12 +24,22 @@ def load(path: PathLike) -> Model:
 
     Args:
         path: the file.
+        discount: replaces the file's discount, or supplies one that the file lacks.
 
     Raises:
         ModelError: if the file is missing, damaged, ambiguous, past a limit or not a valid POMDP.
             The message names the file, the line and the cause.
     """
     file = check_path(path)
-    with prefixed(file):
+    discount = None if discount is None else check_discount(discount)
+    with interrupts.guarded(), prefixed(file):
         text = read_text(file)
-        return read_pomdpx(text) if re.match(r"\s*<", text) else read_pomdp(text)
+        try:
+            return read_pomdpx(text, discount) if _is_xml(text) else read_pomdp(text, discount)
+        except ModelError:
+            foreign.refuse_text(text)
+            raise
+
+
+def _is_xml(text: str) -> bool:
+    return re.match(r"\s*<", text) is not None

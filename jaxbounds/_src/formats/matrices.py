@@ -8,6 +8,7 @@ from scipy import sparse
 
 from jaxbounds._src.base.arrays import ranges
 from jaxbounds._src.formats.limits import LOOKUPS, check_limit
+from jaxbounds._src.models.validation import TOLERANCE
 
 _CHUNK = 2**20
 
@@ -27,6 +28,22 @@ def entries_of(matrix: sparse.csr_array, rows: np.ndarray) -> tuple[np.ndarray, 
     """Where the entries of `[N]` rows are stored, and which of the `N` each belongs to."""
     starts = matrix.indptr[rows]
     return ranges(starts, matrix.indptr[rows + 1] - starts)
+
+
+def first_bad_row(rows: sparse.csr_array) -> int | None:
+    """The first row that is too far from summing to 1 to be renormalised."""
+    with np.errstate(over="ignore"):
+        bad = np.flatnonzero(np.abs(rows.sum(axis=1) - 1) > TOLERANCE * (1 + 1e-9))
+    return int(bad[0]) if bad.size else None
+
+
+def is_transposed(rows: sparse.csr_array, row: int, height: int) -> bool:
+    """Whether the block of `height` rows around `row` would be sound if read column by column."""
+    first = row - row % height
+    block = rows[first : first + height].tocoo()
+    written = block.row.astype(np.int64) * rows.shape[1] + block.col
+    totals = np.bincount(written % height, block.data, height)
+    return bool(np.all(np.abs(totals - 1) <= TOLERANCE))
 
 
 def expected_reward(

@@ -47,6 +47,17 @@ class Overlay:
         self._values.append(value)
         self._lines.append(line)
 
+    def set_each(self, indices: np.ndarray, values: np.ndarray, lines: np.ndarray) -> None:
+        """`set`, in turn, for `[N, axes]` indices with their `[N]` values and lines."""
+        is_fixed = indices != ANY
+        cells = np.where(is_fixed, indices, 0) @ np.array(self._strides, np.int64)
+        numbers = self._append(values, lines)
+        patterns = is_fixed @ (1 << np.arange(len(self.shape)))
+        for pattern in set(patterns.tolist()):
+            alike = np.flatnonzero(patterns == pattern)
+            fixed = tuple(np.flatnonzero(is_fixed[alike[0]]).tolist())
+            self._file(fixed, cells[alike], numbers[alike])
+
     def set_block(
         self, index: Sequence[int], axes: Sequence[int], values: np.ndarray, lines: np.ndarray
     ) -> None:
@@ -135,14 +146,21 @@ class Overlay:
         values: np.ndarray,
         lines: np.ndarray,
     ) -> None:
+        fixed, cell = self._split(index)
+        self._file(tuple(sorted((*fixed, *axes))), cell + offsets, self._append(values, lines))
+
+    def _append(self, values: np.ndarray, lines: np.ndarray) -> np.ndarray:
+        """Puts `[N]` assignments on the pile, and returns their numbers."""
         first = len(self._values)
         check_entries(f"entries of {self.what}", first + len(values))
-        fixed, cell = self._split(index)
-        cells, numbers = self._groups[tuple(sorted((*fixed, *axes)))]
-        cells.frombytes((cell + offsets).astype(np.int64).tobytes())
-        numbers.frombytes(np.arange(first, first + len(values), dtype=np.int64).tobytes())
         self._values.frombytes(values.tobytes())
         self._lines.frombytes(lines.astype(np.int64).tobytes())
+        return np.arange(first, first + len(values))
+
+    def _file(self, fixed: tuple[int, ...], cells: np.ndarray, numbers: np.ndarray) -> None:
+        for stored, added in zip(self._groups[fixed], (cells, numbers), strict=True):
+            stored.frombytes(added.astype(np.int64).tobytes())
+        self._settled = None
 
     def _settle(self) -> list[tuple[tuple[int, ...], np.ndarray, np.ndarray]]:
         """Each group's fixed axes, its distinct first cells in order, and their numbers."""

@@ -1,5 +1,6 @@
 """Reads Cassandra's `.pomdp` format."""
 
+import contextlib
 import math
 import re
 import warnings
@@ -12,10 +13,13 @@ from jaxbounds._src.base.errors import ModelError, ModelWarning
 from jaxbounds._src.formats import limits
 from jaxbounds._src.formats.matrices import by_action, expected_reward
 from jaxbounds._src.formats.overlay import ANY, Overlay
-from jaxbounds._src.formats.pomdp_statements import FIELDS, Statement, statements
+from jaxbounds._src.formats.pomdp_causes import explain_fields, explain_rows
+from jaxbounds._src.formats.pomdp_statements import FIELDS, Entries, Statement, statements
 from jaxbounds._src.formats.text import (
     Names,
     as_number,
+    as_numbers,
+    missing_discount,
     prefixed,
     quote,
     read_count,
@@ -29,14 +33,21 @@ from jaxbounds._src.models.validation import distribution
 
 _SPACES = ("states", "actions", "observations")
 _SHORTHANDS = ("uniform", "identity", "reset")
-_LOOSE_SIGN = re.compile(r"(?<!\S)([-+])[ \t]+(?=[\d.])")
+# To Cassandra's scanner a star and a sign are tokens, whether or not spaces stand round them.
+_TIGHT_SIGN = re.compile(r"[-+](?<=[\d.][-+])")
+_LOOSE_SIGN = re.compile(r"([-+])(?<!\S[-+])(\s+)(?=[\d.])")
+_TIGHT_FIELD = re.compile(r"(\*|\d+(?=[-+])|[^+]+(?=\+))(.+)")
 
 
-def read_pomdp(text: str) -> Model:
-    """The model that the text of a `.pomdp` file describes."""
+def read_pomdp(text: str, discount: float | None = None) -> Model:
+    """The model that the text of a `.pomdp` file describes, under `discount` if one is given."""
     preamble: dict[str, Statement] = {}
     tables = None
     for statement in statements(text):
+        if isinstance(statement, Entries):
+            tables = tables or _Tables(preamble, f"before line {statement.lines[0]}")
+            tables.assign_entries(statement)
+            continue
         if statement.keyword in FIELDS:
             tables = tables or _Tables(preamble, f"before line {statement.line}")
             tables.assign(statement)
@@ -48,7 +59,7 @@ def read_pomdp(text: str) -> Model:
                 f"line {statement.line}: '{key}' was already given, on line {first.line}"
             )
     tables = tables or _Tables(preamble, "in the file (is it cut off?)")
-    return tables.model()
+    return tables.model(discount)
 
 
 class _Start(NamedTuple):
@@ -64,7 +75,9 @@ class _Tables:
     def __init__(self, preamble: dict[str, Statement], where: str) -> None:
         for key in _SPACES:
             if key not in preamble:
-                raise ModelError(f"there is no '{key}:' line {where}")
+                is_mdp = key == "observations" and where.startswith("before")
+                hint = "; a plain MDP needs 'observations:' and 'O: * identity'" * is_mdp
+                raise ModelError(f"there is no '{key}:' line {where}{hint}")
         self.preamble = preamble
         self.spaces = states, actions, observations = [_names(preamble[key]) for key in _SPACES]
         with prefixed(f"line {preamble['states'].line}"):
@@ -78,21 +91,35 @@ class _Tables:
             key: Overlay(f"the {key.upper()} table", [axis.size for axis in axes])
             for key, axes in self.axes.items()
         }
-        self.has_rewards = False
+        self.given: set[str] = set()
         self._first_start: _Start | None = None
+
+    def assign_entries(self, entries: Entries) -> None:
+        """Applies a run of entries at once, unless one is unusual or wrong."""
+        key, lines, (*columns, numbers) = entries
+        values = as_numbers(numbers)
+        if np.isfinite(values).all() and (key == "r" or values.min() >= 0):
+            with contextlib.suppress(ModelError):
+                indices = list(map(_find_all, self.axes[key], columns))
+                self.tables[key].set_each(np.array(indices).T, values, np.array(lines))
+                self.given.add(key)
+                return
+        for statement in entries.one_by_one():
+            self.assign(statement)
 
     def assign(self, statement: Statement) -> None:
         """Applies a `T`, `O` or `R` statement."""
+        table, axes = self.tables[statement.keyword], self.axes[statement.keyword]
+        statement = _part_last_field(statement, axes)
         key, line, fields, body, _ = statement
-        table, axes = self.tables[key], self.axes[key]
-        index = [
-            ANY if word == "*" else axis.find(word, line)
-            for word, axis in zip(fields, axes, strict=False)
-        ]
-        self.has_rewards |= key == "r"
+        try:
+            index = [_find(axis, word, line) for word, axis in zip(fields, axes, strict=False)]
+        except ModelError as error:
+            raise ModelError(f"{error}{explain_fields(key, fields, axes, self.spaces)}") from None
+        self.given.add(key)
         words = body.split(None, 1)
         if len(words) == 1 and len(index) == len(axes):
-            # Most of a large file is such lines, so a sound one skips the general path below.
+            # A file may have many such lines, so a sound one skips the general path below.
             value = as_number(words[0])
             if math.isfinite(value) and (value >= 0 or key == "r"):
                 table.set(index, value, line)
@@ -133,28 +160,31 @@ class _Tables:
             raise ModelError(f"line {statement.line}: 'start' must come before any 'reset'")
         return self._first_start
 
-    def model(self) -> Model:
+    def model(self, discount: float | None) -> Model:
         """The checked model."""
-        if "discount" not in self.preamble:
-            raise ModelError("there is no 'discount:' line in the file")
-        discount = self.preamble["discount"]
+        if stated := self.preamble.get("discount"):
+            discount = read_discount(_mend_signs(stated.body).split(), stated.line, discount)
+        elif discount is None:
+            raise missing_discount("'discount:' line")
         is_cost = _is_cost(self.preamble.get("values"))
         states, actions, observations = self.spaces
         moves, emissions = self.tables["t"].rows(2), self.tables["o"].rows(2)
+        for key, rows in (("t", moves), ("o", emissions)):
+            explain_rows(key, self.tables[key], rows, self.axes[key], len(self.given) < len(FIELDS))
         reward = self._reward(moves, emissions).reshape(actions.size, states.size).T
         model = from_tables(
             by_action(moves, states.size),
             by_action(emissions, states.size),
             np.ascontiguousarray(0.0 - reward if is_cost else reward),
             self._start().prior,
-            read_discount(discount.body.split(), discount.line),
+            discount,
             (states.listed, actions.listed, observations.listed),
             locate=self._locate,
         )
         model = annotate(model, *self._start().notes)
         if is_cost:
             model = annotate(model, "the file has 'values: cost', so its costs were negated")
-        if not self.has_rewards:
+        if "r" not in self.given:
             note = "the file has no 'R:' line, so every reward is 0; is it cut off?"
             warnings.warn(note, ModelWarning, stacklevel=4)
             model = annotate(model, note)
@@ -169,8 +199,31 @@ class _Tables:
     def _locate(self, table: str, action: int, state: int) -> str:
         if table == "prior":
             return ""  # Checked already, by `_start`.
-        lines = self.tables[table[0]].locate([action, state])
-        return lines or f"no '{table[0].upper()}:' line gives this row (is the file cut off?): "
+        return self.tables[table[0]].locate([action, state])
+
+
+def _find(axis: Names, word: str, line: int) -> int:
+    return ANY if word == "*" else axis.find(word, line)
+
+
+def _find_all(axis: Names, words: list[str]) -> list[int]:
+    ids = {word: _find(axis, word, 0) for word in set(words)}
+    return list(map(ids.__getitem__, words))
+
+
+def _part_last_field(statement: Statement, axes: tuple[Names, ...]) -> Statement:
+    """Moves to the body what follows the last field with no space between, as in `*-1`."""
+    *fields, last = statement.fields
+    if last == "*" or last in axes[len(fields)] or not (tight := _TIGHT_FIELD.fullmatch(last)):
+        return statement
+    if tight[1] != "*" and tight[1] not in axes[len(fields)]:
+        return statement
+    return statement._replace(fields=[*fields, tight[1]], body=f"{tight[2]} {statement.body}")
+
+
+def _mend_signs(numbers: str) -> str:
+    """Puts a space before each number's sign, and none after it."""
+    return _LOOSE_SIGN.sub(r"\2\1", _TIGHT_SIGN.sub(r" \g<0>", numbers))
 
 
 def _heading(statement: Statement) -> str:
@@ -181,11 +234,13 @@ def _numbers(statement: Statement, shape: tuple[int, ...]) -> tuple[np.ndarray, 
     """The numbers of an entry, a row or a matrix, and the line of each."""
     if len(shape) > 2:
         raise ModelError(f"line {statement.line}: {_heading(statement)} must also name a state")
-    words, lines = split_words(_LOOSE_SIGN.sub(r"\1", statement.body), statement.body_line)
+    words, lines = split_words(_mend_signs(statement.body), statement.body_line)
     try:
         values = read_numbers(words, lines, probability=statement.keyword != "r")
     except ModelError as error:
-        raise ModelError(f"{error}, in {_heading(statement)}") from None
+        takes_word = shape and statement.keyword != "r" and words[0].isalpha()
+        hint = f" (the words that it takes are {', '.join(_SHORTHANDS)})" if takes_word else ""
+        raise ModelError(f"{error}, in {_heading(statement)}{hint}") from None
     if len(words) != math.prod(shape):
         needed = f"{' x '.join(map(str, shape))} numbers" if shape else "one number"
         hint = " (is the file cut off?)" if len(words) < math.prod(shape) else ""
@@ -223,6 +278,8 @@ def _prior(statement: Statement | None, states: Names) -> np.ndarray:
         return np.full(states.size, 1 / states.size)
     line = statement.line
     words, lines = split_words(statement.body, statement.body_line)
+    if re.fullmatch(r"[-+.\deE\s]*", statement.body) and not all(w in states for w in words):
+        words, lines = split_words(_mend_signs(statement.body), statement.body_line)
     if statement.keyword == "start" and [word.lower() for word in words] == ["uniform"]:
         if states.size > 1 and words[0] in (states.listed or ()):
             raise ModelError(

@@ -124,7 +124,7 @@ def _text(
     yield f"discount: {_number(float(model.discount))}\nvalues: reward\n"
     for keyword, labels in zip(limits.SIZES, (states, actions, observations), strict=True):
         yield f"{keyword}: {len(labels) if labels[0] == '0' else ' '.join(labels)}\n"
-    yield f"start: {' '.join(map(_number, np.asarray(model.prior).tolist()))}\n"
+    yield f"start: {' '.join(map(_number, np.minimum(np.asarray(model.prior), 1).tolist()))}\n"
 
     # Rewards come first: a file cut off among them would look whole, but one that lacks a
     # transition or an observation is refused.
@@ -155,7 +155,9 @@ def _entries(
     """One line for each entry of a table whose rows are `state * A + action`."""
     for first in range(0, table.nnz, _LINES_AT_ONCE):
         span = slice(first, first + _LINES_AT_ONCE)
-        parts = (*np.divmod(table.row[span], len(actions)), table.col[span], table.data[span])
+        # Repeats that were added up can round to above 1, which the format's grammar refuses.
+        values = table.data[span] if keyword == "R" else np.minimum(table.data[span], 1.0)
+        parts = (*np.divmod(table.row[span], len(actions)), table.col[span], values)
         yield "".join(
             f"{keyword}: {actions[action]} : {states[state]} : {ends[end]} {_number(value)}\n"
             for state, action, end, value in zip(*(part.tolist() for part in parts), strict=True)

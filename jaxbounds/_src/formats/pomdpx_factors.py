@@ -8,10 +8,16 @@ from scipy import sparse
 
 from jaxbounds._src.base.errors import ModelError
 from jaxbounds._src.formats import limits
-from jaxbounds._src.formats.matrices import entries_of
+from jaxbounds._src.formats.matrices import entries_of, first_bad_row, is_transposed
 from jaxbounds._src.formats.overlay import Overlay
 from jaxbounds._src.formats.pomdpx_parameters import read_parameter
-from jaxbounds._src.formats.pomdpx_variables import Variable, Variables, joint_name, size_of
+from jaxbounds._src.formats.pomdpx_variables import (
+    NEXT_STATE,
+    Variable,
+    Variables,
+    joint_name,
+    size_of,
+)
 from jaxbounds._src.formats.text import prefixed, quote
 from jaxbounds._src.formats.xml_tree import Element
 from jaxbounds._src.models.validation import normalise_rows
@@ -40,6 +46,8 @@ class Factor:
         checked = sparse.csr_array(
             (self.rows.data, self.rows.indices, starts), (len(filled), self.rows.shape[1])
         )
+        if (bad := first_bad_row(checked)) is not None:
+            self._refuse_if_transposed(int(filled[bad]))
         self.notes = normalise_rows(
             checked,
             lambda row: self.name_row(filled[row]),
@@ -53,6 +61,14 @@ class Factor:
         where = self._table.locate([int(digit) for digit in digits])
         given = f" given {joint_name(self.parents, row)}" if self.parents else ""
         return f"{where or f'line {self.element.line}: '}the distribution of {self._what}{given}"
+
+    def _refuse_if_transposed(self, row: int) -> None:
+        heights = (size_of(self.parents[first:]) for first in range(len(self.parents)))
+        if any(is_transposed(self.rows, row, height) for height in heights):
+            raise ModelError(
+                f"{self.name_row(row)} sums to {self.rows[[row]].sum():.9g}, not 1; the table "
+                f"seems transposed, since its columns do: {self._what} must change fastest"
+            )
 
 
 def read_scope(
@@ -110,7 +126,8 @@ def joint_distribution(
             key += variables.index(factor.parents, role)[column]
         counts = np.diff(factor.rows.indptr)[key]
         if not counts.all():
-            raise ModelError(f"{factor.name_row(key[counts.argmin()])} sums to 0, not 1")
+            hint = "; even a final state needs a row, which leads to itself" * (role == NEXT_STATE)
+            raise ModelError(f"{factor.name_row(key[counts.argmin()])} sums to 0, not 1{hint}")
         if (total := int(counts.sum())) == len(row):
             entry = factor.rows.indptr[key]
         else:

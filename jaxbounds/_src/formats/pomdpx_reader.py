@@ -1,10 +1,12 @@
 """Reads SARSOP's POMDPX format, and flattens its variables into a tabular model."""
 
 import functools
+import warnings
 
 import numpy as np
 from scipy import sparse
 
+from jaxbounds._src.base.errors import ModelError, ModelWarning
 from jaxbounds._src.formats.matrices import by_action, expected_reward
 from jaxbounds._src.formats.overlay import Overlay
 from jaxbounds._src.formats.pomdpx_factors import (
@@ -25,7 +27,7 @@ from jaxbounds._src.formats.pomdpx_variables import (
     joint_names,
     size_of,
 )
-from jaxbounds._src.formats.text import quote, read_discount
+from jaxbounds._src.formats.text import missing_discount, quote, read_discount
 from jaxbounds._src.formats.xml_tree import Element, parse_xml
 from jaxbounds._src.models.model import Model, annotate
 from jaxbounds._src.models.tabular import from_tables
@@ -34,11 +36,24 @@ _FUNCTIONS = ("InitialStateBelief", "StateTransitionFunction", "ObsFunction", "R
 _STEP = [ACTION, STATE, NEXT_STATE, OBSERVATION]
 
 
-def read_pomdpx(text: str) -> Model:
-    """The model that the text of a POMDPX file describes."""
+def read_pomdpx(text: str, discount: float | None = None) -> Model:
+    """The model that the text of a POMDPX file describes, under `discount` if one is given."""
     root = _document(text)
-    discount = read_discount(root.one("Discount").words(), root.one("Discount").line)
+    if stated := root.optional("Discount"):
+        discount = read_discount(stated.words(), stated.line, discount)
+    elif discount is None:
+        raise missing_discount("<Discount>")
     variables = Variables(root.one("Variable"))
+    try:
+        model = _flatten(root, variables, discount)
+    except ModelError as error:
+        raise ModelError("; ".join([str(error), *variables.doubts[:1]])) from None
+    for doubt in variables.doubts:
+        warnings.warn(doubt, ModelWarning, stacklevel=3)
+    return model
+
+
+def _flatten(root: Element, variables: Variables, discount: float) -> Model:
     prior, notes = _prior(root, variables)
     moves, move_notes = joint_distribution(
         root.one("StateTransitionFunction"), variables, NEXT_STATE, [ACTION, STATE]
@@ -63,7 +78,7 @@ def read_pomdpx(text: str) -> Model:
 
 
 def _document(text: str) -> Element:
-    root = parse_xml(text)
+    root = parse_xml(text, prose="Description")
     if not root.is_a("pomdpx"):
         raise root.error(f"this XML is not POMDPX: its root is {quote(root.tag)}")
     root.holding("Description", "Discount", "Variable", *_FUNCTIONS)

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -39,12 +40,19 @@ class Variable:
 
 
 class Variables:
-    """All that a `<Variable>` element declares."""
+    """All that a `<Variable>` element declares.
+
+    Attributes:
+        seen: the state variables that are fully observed.
+        doubts: declarations that are valid, but hardly what was meant.
+    """
 
     def __init__(self, element: Element) -> None:
         self._by_name: dict[str, Variable] = {}
+        self.doubts: list[str] = []
         for child in element.holding("StateVar", "ActionVar", "ObsVar", "RewardVar"):
             self._declare(child)
+            self.doubts += _counts_as_names(child)
         for role, tag in ((STATE, "StateVar"), (ACTION, "ActionVar"), (REWARD, "RewardVar")):
             if not self.of(role):
                 raise element.error(f"<Variable> has no <{tag}>")
@@ -76,6 +84,7 @@ class Variables:
         words = element.words()
         if len(words) == 1 and words[0].lower() == "null" and words[0] not in self._by_name:
             return []
+        words = self._join_names(words, roles)
         for word in words:
             if word not in self._by_name:
                 raise element.error(f"unknown variable {quote(word)} in <{element.tag}>")
@@ -93,6 +102,15 @@ class Variables:
             if variable.role == role:
                 index += variable.digit(ids) * size_of(variables[position + 1 :])
         return index
+
+    def _join_names(self, words: list[str], roles: Sequence[str]) -> list[str]:
+        """Puts together the words of each name that has spaces, the longest name first."""
+        spaced = [v.name for v in self._by_name.values() if v.role in roles and " " in v.name]
+        for parts in sorted(map(str.split, spaced), key=len, reverse=True):
+            for start in range(len(words)):
+                if words[start : start + len(parts)] == parts:
+                    words[start : start + len(parts)] = [" ".join(parts)]
+        return words
 
     def _declare(self, element: Element) -> None:
         if element.is_a("StateVar"):
@@ -131,10 +149,22 @@ def _values(element: Element, name: str, space: str, prefix: str) -> Names:
     child = element.one("ValueEnum", "NumValues")
     what, words = f"{quote(name)} value", child.words()
     if child.is_a("NumValues"):
+        if len(words) > 1:
+            raise child.error("<NumValues> takes one count; names belong in <ValueEnum>")
         return Names(what, read_count(" ".join(words), space, child.line), child.line, prefix)
     if not words or "-" in words:
         raise child.error("<ValueEnum> must list at least one name, and '-' cannot be one")
     return Names(what, words, child.line)
+
+
+def _counts_as_names(element: Element) -> list[str]:
+    listed = element.optional("ValueEnum")
+    if not listed or not re.fullmatch(r"[2-9]|[1-9]\d{1,8}", count := listed.text.strip()):
+        return []
+    return [
+        f"the <ValueEnum> on line {listed.line} lists a single value, named '{count}'; "
+        f"for a count, write <NumValues>{count}</NumValues>"
+    ]
 
 
 def size_of(variables: Sequence[Variable]) -> int:

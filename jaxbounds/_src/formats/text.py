@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxbounds._src.base.errors import ModelError
 from jaxbounds._src.base.memory import format_bytes
-from jaxbounds._src.formats import limits
+from jaxbounds._src.formats import foreign, limits
 
 _CHUNK = 2**18
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -28,15 +28,22 @@ _MARKS = (
 )
 # Without a mark, the zero bytes around the first ASCII characters tell the encoding.
 _UNMARKED = {"x0x0": "utf-16-le", "0x0x": "utf-16-be", "x000": "utf-32-le", "000x": "utf-32-be"}
-_DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,80}encoding\s*=\s*["']([\w.-]{1,40})["']""")
+_DECLARED = re.compile(rb"""<\?xml[^>]{0,80}encoding\s*=\s*["']([\w.-]{1,40})["']""")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _ODD_SPACE = re.compile(r"[^\S \t\n]")
+_NUMBER_HINTS = {
+    ",": "use a point for decimals and spaces between numbers",
+    r"\d/\d|%": "write it as a decimal, such as 0.25",
+    "[−–]": "write a minus as '-'",
+    r"^(?!nan|inf)[^\W\d]": "a word stands where a number belongs",
+}
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060]")
 
 
 def read_text(path: Path) -> str:
     """A file's text, whatever its compression and encoding, with plain spaces and line ends."""
     data = _read_bytes(path)
+    foreign.refuse_binary(data)
     limits.check_memory(f"{len(data):,} bytes of text", len(data) * limits.MEMORY_PER_BYTE)
     text = _decode(data).rstrip("\x1a")  # DOS editors end a file with Ctrl-Z.
     if "\r" in text:
@@ -98,7 +105,7 @@ def _decode(data: bytes) -> str:
     # Editors convert a file to UTF-8 and leave its XML declaration, so UTF-8 is tried first.
     with contextlib.suppress(UnicodeError):
         return data.decode()
-    if declared := _DECLARED.match(data):
+    if declared := _DECLARED.search(data, 0, _CHUNK):
         with contextlib.suppress(UnicodeError, LookupError):
             if (text := data.decode(declared[1].decode())).lstrip().startswith("<"):
                 return text
@@ -140,11 +147,20 @@ def as_number(word: str) -> float:
         return math.nan
 
 
+def as_numbers(words: Sequence[str]) -> np.ndarray:
+    """`as_number` for `[N]` words."""
+    if (joined := "".join(words)).isascii() and "_" not in joined:
+        with contextlib.suppress(ValueError):
+            return np.fromiter(map(float, words), float, len(words))
+    return np.fromiter(map(as_number, words), float, len(words))
+
+
 def read_number(word: str, line: int, *, probability: bool = False) -> float:
     """A finite number, which as a probability may not be negative."""
     value = as_number(word)
     if not math.isfinite(value):
-        hint = "; use a point for decimals and spaces between numbers" if "," in word else ""
+        hints = (f"; {hint}" for sign, hint in _NUMBER_HINTS.items() if re.search(sign, word))
+        hint = next(hints, "")
         raise ModelError(f"line {line}: expected a finite number, found {quote(word)}{hint}")
     if probability and value < 0:
         raise ModelError(f"line {line}: the probability {word} is negative")
@@ -160,14 +176,25 @@ def split_words(text: str, line: int) -> tuple[list[str], np.ndarray]:
 
 def read_numbers(words: Sequence[str], lines: np.ndarray, *, probability: bool) -> np.ndarray:
     """`read_number` for `[N]` words."""
-    values = np.fromiter(map(as_number, words), float, len(words))
+    values = as_numbers(words)
     for bad in np.flatnonzero(~np.isfinite(values) | (probability & (values < 0)))[:1]:
         read_number(words[bad], lines[bad], probability=probability)
     return values
 
 
-def read_discount(words: Sequence[str], line: int) -> float:
-    """One number from 0 to 1."""
+def missing_discount(part: str) -> ModelError:
+    """The refusal of a file that lacks the `part` that gives a discount."""
+    return ModelError(
+        f"there is no {part} in the file; add it, or give the discount with --discount or "
+        "load(path, discount=...)"
+    )
+
+
+def read_discount(words: Sequence[str], line: int, given: float | None) -> float:
+    """One number from 0 to 1, or the one `given` in its place."""
+    # Further words may be a statement that has lost its colon, so they are never passed over.
+    if given is not None and len(words) <= 1:
+        return given
     if len(words) != 1 or not 0 <= read_number(words[0], line) <= 1:
         raise ModelError(
             f"line {line}: the discount must be a number from 0 to 1, not {quote(' '.join(words))}"
@@ -213,6 +240,9 @@ class Names:
     def name(self, index: int) -> str:
         """One member's name."""
         return self.listed[index] if self.listed else f"{self.prefix}{index}"
+
+    def __contains__(self, word: str) -> bool:
+        return word in self._ids or self._position(word.removeprefix(self.prefix)) is not None
 
     def find(self, word: str, line: int) -> int:
         """The id that a word refers to. A name comes before a position that is spelled alike."""

@@ -1,6 +1,7 @@
 """XML as a tree that knows its line numbers. Entities and outside references are refused."""
 
 import dataclasses
+import html
 import re
 from xml.parsers import expat
 
@@ -8,7 +9,11 @@ from jaxbounds._src.base.errors import ModelError
 from jaxbounds._src.formats import limits
 from jaxbounds._src.formats.text import quote
 
-_DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>", re.IGNORECASE)
+_MARKUP = re.compile(
+    r"<(?:!--.*?(?:-->|(?P<open>\Z))|!\[CDATA\[(?P<data>.*?)(?:]]>|\Z)|\?(?i:xml)\s[^<>]*\?>)",
+    re.DOTALL,
+)
+_BARE_AMPERSAND = re.compile(r"&(?!#?\w+;)")
 
 
 @dataclasses.dataclass(slots=True)
@@ -64,22 +69,41 @@ class Element:
         return self.text.split()
 
     def attribute(self, name: str, default: str | None = None) -> str:
-        """An attribute, which is required unless it has a default."""
+        """An attribute, with single spaces. It is required unless it has a default."""
         value = self.attributes.get(name.lower(), default)
         if value is None:
             raise self.error(f"<{self.tag}> needs the attribute '{name}'")
-        return value.strip()
+        return " ".join(value.split())
 
 
 def _either(tags: tuple[str, ...]) -> str:
     return " or ".join(f"<{tag}>" for tag in tags)
 
 
-def parse_xml(text: str) -> Element:
-    """The root element."""
-    if declaration := _DECLARATION.match(text):
-        # The text is already decoded, and XML would refuse empty lines before the declaration.
-        text = "\n" * declaration[0].count("\n") + text[declaration.end() :]
+def _tidy(text: str, prose: str) -> str:
+    """Mends what people type and strict XML refuses. Every line keeps its number."""
+
+    def blank(part: str) -> str:
+        return "\n" * part.count("\n")
+
+    def plain(markup: re.Match[str]) -> str:
+        if markup["data"] is not None:
+            return html.escape(markup["data"], quote=False)
+        # Comments may hold dashes. The declaration may come late, and the text is decoded already.
+        return blank(markup[0]) if markup["open"] is None else markup[0]
+
+    text = _MARKUP.sub(plain, text)
+    opening = re.search(rf"<{prose}(\s[^<>]*)?(?<!/)>", text, re.IGNORECASE)
+    closing = opening and re.compile(rf"</{prose}\s*>", re.IGNORECASE).search(text, opening.end())
+    if opening and closing:
+        start, stop = opening.end(), closing.start()
+        text = text[:start] + blank(text[start:stop]) + text[stop:]
+    return _BARE_AMPERSAND.sub("&amp;", text)
+
+
+def parse_xml(text: str, prose: str) -> Element:
+    """The root element. What the element tagged `prose` holds is for people, and is skipped."""
+    text = _tidy(text, prose)
     parser = expat.ParserCreate()
     parser.buffer_text = True
     stack: list[tuple[Element, list[str]]] = [(Element("", 0, {}), [])]
