@@ -1,58 +1,35 @@
 """Deterministic anytime bounds on the optimal value of a discrete POMDP.
 
-These names and the submodules `domains`, `paper`, `planning`, `plots` and `study` are the whole
-public interface.
+The names in `__all__`, listed in `_src/api.py`, and the submodules `domains`, `paper`, `planning`,
+`plots` and `study` are the whole public interface.
 """
 
-import pkgutil
+from jaxbounds._src.base import checkout as _checkout
 
-# A checkout keeps `domains` beside this folder; this finds the installed copy from inside one.
-__path__ = pkgutil.extend_path(__path__, __name__)
+_checkout.find_domains_beside(__path__[0])
 
-from jaxbounds._src.base.errors import ModelError, ModelWarning
-from jaxbounds._src.formats.loading import load
-from jaxbounds._src.formats.pomdp_py_adapter import from_pomdp_py
-from jaxbounds._src.formats.pomdp_writer import save
-from jaxbounds._src.formats.results import load_result, save_result
-from jaxbounds._src.kernels.custom_tails import Tails
-from jaxbounds._src.models.functional import functional
-from jaxbounds._src.models.health import check
-from jaxbounds._src.models.model import Model
-from jaxbounds._src.models.tabular import tabular
-from jaxbounds._src.planners.agent import plan
-from jaxbounds._src.planners.episodes import simulate
-from jaxbounds._src.search.certificate import Certificate
-from jaxbounds._src.search.certify import certify
-from jaxbounds._src.search.policy import Policy
-from jaxbounds._src.trees.bounds import Bounds
-from jaxbounds._src.trees.evaluation import evaluate
-from jaxbounds._src.trees.risks import risk
-from jaxbounds._src.trees.simplification import simplify
-from jaxbounds._src.trees.sweeps import sweep
-from jaxbounds._src.trees.tree import Tree
+# The names load at their first use. So the command takes charge of Ctrl-C before JAX is imported,
+# and imports only what it needs. Even `typing` would come too early.
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from jaxbounds._src.api import *  # noqa: F403
+    from jaxbounds._src.api import __all__ as __all__
+else:
 
-__all__ = [
-    "Bounds",
-    "Certificate",
-    "Model",
-    "ModelError",
-    "ModelWarning",
-    "Policy",
-    "Tails",
-    "Tree",
-    "certify",
-    "check",
-    "evaluate",
-    "from_pomdp_py",
-    "functional",
-    "load",
-    "load_result",
-    "plan",
-    "risk",
-    "save",
-    "save_result",
-    "simplify",
-    "simulate",
-    "sweep",
-    "tabular",
-]
+    def __getattr__(name: str) -> object:
+        if name == "__all__" or not name.startswith("_"):
+            from jaxbounds._src.base import interrupts
+
+            with interrupts.deferred():
+                from jaxbounds._src import api
+            for public in ("__all__", *api.__all__):
+                globals().setdefault(public, getattr(api, public))
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})
+
+
+del TYPE_CHECKING

@@ -8,6 +8,16 @@ import jax.monitoring
 import pytest
 
 
+@pytest.fixture(scope="session", autouse=True)
+def child_processes(tmp_path_factory):
+    """They run this checkout's code, whatever is installed, and leave the user's cache alone."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(Path(__file__).parents[1]), prepend=os.pathsep)
+        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+        yield
+
+
 @pytest.fixture(scope="session")
 def corpus():
     """The folder of public model files."""

@@ -62,6 +62,39 @@ def test_certify_as_json(record):
     assert record("certify tiger --horizon 5 --discount 1")["lower"] == pytest.approx(3.609150)
 
 
+@pytest.mark.parametrize(
+    ("typed", "left"),
+    [
+        ("0.95,0.05", 0.95),
+        ("[19/20,1/20]", 0.95),
+        ("tiger-right=0.05,tiger-left=0.95", 0.95),
+        ("tiger-right", 0),
+        ("tiger-right,tiger-left", 0.5),
+        ("uniform", 0.5),
+    ],
+)
+def test_a_belief_by_numbers_or_by_names(record, typed, left):
+    result = record(f"certify tiger --horizon 1 --belief {typed}")
+    assert result["belief"] == pytest.approx([left, 1 - left])
+    assert result["lower"] == pytest.approx(max(-1, 110 * max(left, 1 - left) - 100))
+    assert isinstance(result["reason"], str)
+
+
+def test_the_other_commands_take_a_belief_and_a_saved_policy_keeps_its_own(record):
+    grid = record("sweep tiger --horizon 1 --states 2 --observations 2 --belief tiger-left")
+    assert grid["lower"] == [[pytest.approx(10)]]
+    record("certify tiger --horizon 1 --belief tiger-left --save sure")
+    assert record("simulate tiger --policy sure")["mean"] == pytest.approx(10)
+    assert record("simulate tiger --policy sure --belief tiger-right")["mean"] == pytest.approx(
+        -100
+    )
+
+
+def test_the_flag_supplies_a_missing_discount(record, tmp_path):
+    (tmp_path / "open.pomdp").write_text(COSTS.format(stay=0.5).replace("discount: 0.5", ""))
+    assert record("certify open.pomdp --discount 0.75")["lower"] == pytest.approx(-4)
+
+
 def test_a_stopped_search_is_a_success(record):
     result = record("certify tiger --horizon 5 --max-nodes 2 --tails uniform")
     assert result["status"] == "node_limit"
@@ -82,6 +115,7 @@ def test_flags_reach_the_function(run, monkeypatch, size, expected):
     status, *_ = run(
         f"certify baby --memory-limit {size} --until action --epsilon 0 --time-limit 2"
     )
+    assert seen.pop("belief") is None
     assert seen == {"memory_limit": expected, "until": "action", "epsilon": 0, "time_limit": 2}
     assert status == 130
 
@@ -158,6 +192,13 @@ def test_info_tells_of_what_was_renormalised_quietly(run, record, tmp_path):
         ("certify tiger --time-limit -1", "time_limit"),
         ("certify tiger --memory-limit lots", "500MB"),
         ("certify tiger --tails best", "informed"),
+        ("certify tiger --belief 1", "needs 2 probabilities"),
+        ("certify tiger --belief 0.5,0.2", "sums to 0.7"),
+        ("certify tiger --belief 1.5,-0.5", "negative"),
+        ("certify tiger --belief left", "the states are 'tiger-left'"),
+        ("certify tiger --belief tiger-left=half", "where a probability belongs"),
+        ("certify tiger --belief tiger-left,tiger-left", "twice"),
+        (f"{SWEEP} --horizon {10**19}", "reduce"),
         ("certify tiger --hor 3", "unrecognized"),
         ("certify missing.pomdp --save no/such.cert", "folder does not exist"),
         ("certify missing.pomdp --plot picture.doc", "png"),
@@ -196,11 +237,13 @@ def test_a_failed_write_loses_neither_the_result_nor_the_old_file(run, tmp_path,
 
 
 def test_the_module_runs_and_imports_only_what_it_needs(tmp_path):
-    command = [sys.executable, "-X", "importtime", "-m", "jaxbounds", "certify", "tiger"]
+    (tmp_path / "costs.pomdp").write_text(COSTS.format(stay=0.5))
+    command = [sys.executable, "-X", "importtime", "-m", "jaxbounds", "certify", "costs.pomdp"]
     done = subprocess.run(
         [*command, "--horizon", "2"], cwd=tmp_path, capture_output=True, text=True, check=True
     )
-    assert "-1.950001" in done.stdout
+    assert "-1.500001" in done.stdout
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "jax" in imported
     assert not imported & {"matplotlib", "xarray", "pandas", "dask", "pomdp_py", "scipy.stats"}
+    assert not imported & {"chex", "tqdm", "jaxbounds.domains", "jaxbounds._src.planners"}

@@ -3,11 +3,12 @@
 import contextlib
 import errno
 import os
-import secrets
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, TypeAlias
+
+from jaxbounds._src.base import interrupts
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -26,7 +27,7 @@ def check_writable(path: PathLike) -> Path:
     Raises:
         ValueError: with the path and the cause.
     """
-    with _explained(path):
+    with _explained(path), interrupts.deferred():
         scratch = _scratch_beside(_target(path))
         scratch.touch(exist_ok=False)
         scratch.unlink()
@@ -75,7 +76,7 @@ def _target(path: PathLike) -> Path:
 
 
 def _scratch_beside(target: Path) -> Path:
-    return target.with_name(f".jaxbounds-{secrets.token_hex(8)}.tmp")
+    return target.with_name(f".jaxbounds-{os.urandom(8).hex()}.tmp")
 
 
 @contextlib.contextmanager

@@ -3,9 +3,10 @@
 import argparse
 from typing import Any
 
+from jaxbounds._src.base import interrupts
 from jaxbounds._src.cli import output
+from jaxbounds._src.cli.beliefs import add_belief, read_belief
 from jaxbounds._src.cli.options import add_memory_limit, add_model, add_tails, given, read_model
-from jaxbounds._src.formats.results import save_result
 from jaxbounds._src.search.certificate import Certificate
 from jaxbounds._src.search.certify import certify
 from jaxbounds._src.search.manager import SHARING
@@ -16,7 +17,7 @@ _STOPS = ("epsilon", "until", "time_limit", "max_nodes", "memory_limit")
 _SETTINGS = ("horizon", "tails", "sharing", "growth", *_STOPS)
 _KEYS = (
     *("lower", "upper", "gap", "regret", "proven", "status", "nodes", "seconds", "compile_seconds"),
-    *("horizon", "discount", "tails", "margin"),
+    *("horizon", "discount", "tails", "margin", "belief", "reason"),
     *("action_names", "action_lower", "action_upper", "ruled_out"),
 )
 
@@ -26,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add_model(parser)
     add("--horizon", type=int, metavar="N", help="the number of decisions (default: no end)")
+    add_belief(parser)
     add("--epsilon", type=float, metavar="E", help="the gap that is close enough (default: 1e-6)")
     add("--until", choices=("value", "action"), help="what must be settled (default: value)")
     add("--time-limit", type=float, metavar="S", help="seconds, without compilation (default: 10)")
@@ -42,10 +44,13 @@ def run(options: argparse.Namespace) -> int:
     """Certifies the model. The bounds are printed first, so a failed write does not lose them."""
     output.check_outputs(options, "save", "plot")
     model = read_model(options)
-    cert = certify(model, **given(options, *_SETTINGS))
+    cert = certify(model, belief=read_belief(options.belief, model), **given(options, *_SETTINGS))
     output.show(options, cert, _record(cert) | {"notes": model.notes})
     if options.save is not None:
-        save_result(cert, options.save)
+        from jaxbounds._src.formats.results import save_result
+
+        with interrupts.deferred():
+            save_result(cert, options.save)
     if options.plot is not None:
         from jaxbounds._src.report.bound_plots import CERTIFICATE_SIZE, certificate
 

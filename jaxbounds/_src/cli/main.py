@@ -1,18 +1,19 @@
 """The `jaxbounds` command: picks a subcommand, and turns what goes wrong into one message."""
 
 import argparse
-import io
-import os
+import importlib
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from jaxbounds._src.cli import certify, info, simulate, sweep
+from jaxbounds._src.cli import cache
 from jaxbounds._src.cli.output import BAD_INPUT, say
+from jaxbounds._src.cli.process import INTERRUPTED
 
-_COMMANDS = {"certify": certify, "sweep": sweep, "simulate": simulate, "info": info}
-_INTERRUPTED, _CLOSED_PIPE = 130, 141  # What a shell reports for SIGINT and SIGPIPE.
+_COMMANDS = ("certify", "sweep", "simulate", "info")
+"""Modules beside this one, each with `HELP`, `add_arguments` and `run`."""
+_CLOSED_PIPE = 141  # What a shell reports for SIGPIPE.
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,17 +35,13 @@ class _Version(argparse.Action):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs one command, and returns its exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A name that the terminal cannot spell must not cost the result.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    arguments = sys.argv[1:] if arguments is None else arguments
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say("warning", message)
-            options = _make_parser().parse_args(arguments)
-            return _COMMANDS[options.command].run(options)
+            warnings.showwarning = _show_warning
+            options = _make_parser(arguments[0] if arguments else None).parse_args(arguments)
+            return options.run(options)
     except BrokenPipeError:
-        # Python flushes standard output once more as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _CLOSED_PIPE
     except (ValueError, OSError) as error:
         say("error", error)
@@ -52,14 +49,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say("error", "out of memory; ask for a smaller horizon or smaller sizes")
     except KeyboardInterrupt:
         say("error", "interrupted")
-        return _INTERRUPTED
+        return INTERRUPTED
     return BAD_INPUT
 
 
-def _make_parser() -> argparse.ArgumentParser:
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    if not cache.absorb(message):
+        say("warning", message)
+
+
+def _make_parser(chosen: str | None) -> argparse.ArgumentParser:
+    """Once a command is chosen, the others are not even imported."""
     parser = _Parser(prog="jaxbounds", description="Proven bounds on the optimal value of a POMDP.")
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, module in _COMMANDS.items():
-        module.add_arguments(commands.add_parser(name, help=module.HELP, description=module.HELP))
+    for name in [chosen] if chosen in _COMMANDS else _COMMANDS:
+        module = importlib.import_module(f"{__package__}.{name}")
+        command = commands.add_parser(name, help=module.HELP, description=module.HELP)
+        command.set_defaults(run=module.run)
+        module.add_arguments(command)
     return parser

@@ -21,11 +21,18 @@ def _domains() -> dict[str, Any]:
     return {name.replace("_", "-"): getattr(domains, name) for name in domains.__all__}
 
 
+class _DomainNames:
+    """Imports the domains only if the help is shown."""
+
+    def __str__(self) -> str:
+        return ", ".join(_domains())
+
+
 def add_model(parser: argparse.ArgumentParser) -> None:
     """Adds `MODEL`, `--discount` and `--json`."""
-    known = ", ".join(_domains())
-    parser.add_argument("model", metavar="MODEL", help=f"a .pomdp or .pomdpx file, or: {known}")
-    parser.add_argument("--discount", type=float, metavar="G", help="in place of the model's")
+    explained = "a .pomdp or .pomdpx file, or: %(domains)s"
+    vars(parser.add_argument("model", metavar="MODEL", help=explained))["domains"] = _DomainNames()
+    parser.add_argument("--discount", type=float, metavar="G", help="the discount to use")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
@@ -58,16 +65,18 @@ def given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 def read_model(options: argparse.Namespace) -> Model:
     """The model that the command is about. Says what it changed of the model's meaning."""
-    discount = None if options.discount is None else check_discount(options.discount)
-    name, domains = options.model, _domains()
+    discount = None if options.discount is None else float(check_discount(options.discount))
+    name = options.model
+    domains = _domains() if re.fullmatch(r"[\w-]*", name) else {}
     if name in domains:
         model = domains[name]()
-    elif re.fullmatch(r"[\w-]*", name) and not os.path.lexists(name):
+        model = model if discount is None else model.with_discount(discount)
+    elif domains and not os.path.lexists(name):
         raise ValueError(f"there is no file or domain {name!r}; the domains: {', '.join(domains)}")
     else:
-        model = load(name)
+        model = load(name, discount=discount)
     for note in model.notes:
         # A renormalised row has had its warning, if it was far enough off to need one.
         if not note.startswith("renormalised"):
             say("note", note)
-    return model if discount is None else model.with_discount(discount)
+    return model

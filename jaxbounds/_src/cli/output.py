@@ -1,6 +1,7 @@
 """Where a command's results go: standard output, standard error and files."""
 
 import argparse
+import contextlib
 import json
 import math
 import os
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxbounds._src.base import interrupts
 from jaxbounds._src.base.files import atomic_write, check_path, check_writable
 from jaxbounds._src.base.text import printable
 
@@ -18,8 +20,9 @@ _PLOT_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp
 
 
 def say(kind: str, message: object) -> None:
-    """One line on standard error."""
-    print(f"jaxbounds: {kind}: {printable(message)}", file=sys.stderr)
+    """One line on standard error, if there is one that can be written."""
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        sys.stderr.write(f"jaxbounds: {kind}: {printable(message)}\n")
 
 
 def show(options: argparse.Namespace, text: object, record: dict[str, Any]) -> None:
@@ -65,5 +68,5 @@ def write_plot(path: str, size: tuple[float, float], draw: Callable[[Any], objec
 
     figure = Figure(size, layout="constrained")
     draw(figure)
-    with atomic_write(path) as stream:
+    with interrupts.deferred(), atomic_write(path) as stream:
         figure.savefig(stream, format=_plot_format(path), dpi=120)

@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from jaxbounds._src.cli import output
+from jaxbounds._src.cli.beliefs import add_belief, read_belief
 from jaxbounds._src.cli.options import add_model, add_tails, given, read_model
 from jaxbounds._src.formats.results import load_result
 from jaxbounds._src.planners.episodes import simulate
@@ -25,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     actor = parser.add_mutually_exclusive_group()
     actor.add_argument("--planner", choices=PLANNERS, help="who decides (default: rb-pomcp)")
     actor.add_argument("--policy", metavar="FILE", help="run what certify --save wrote")
+    add_belief(parser)
     add("--episodes", type=int, metavar="N", help="how many to run (default: 100)")
     add("--iterations", type=int, metavar="N", help="each decision's budget (default: 1000)")
     add("--time-limit", type=float, metavar="S", help="each decision's budget in seconds")
@@ -35,16 +37,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     """Simulates the model."""
     model = read_model(options)
-    settings = given(options, *_SETTINGS)
+    settings, belief = given(options, *_SETTINGS), read_belief(options.belief, model)
     if options.policy is not None:
         for name in given(options, *_PLANNER_SETTINGS):
             raise ValueError(f"--{name.replace('_', '-')} is for a planner, not a saved policy")
         saved = load_result(options.policy, model)
         policy = saved.policy if isinstance(saved, Certificate) else saved
+        if belief is None and isinstance(saved, Certificate):
+            belief = saved.belief
         settings = {"planner": policy, "horizon": policy.horizon} | settings
     if settings.get("horizon") is None:
         raise ValueError("give --horizon, the number of steps in an episode")
-    result = simulate(model, **settings)
+    result = simulate(model, belief=belief, **settings)
     record: dict[str, Any] = {key: getattr(result, key) for key in _KEYS}
     record |= {"horizon": settings["horizon"], "proven": result.proven.mean(), "notes": model.notes}
     output.show(options, result, record)

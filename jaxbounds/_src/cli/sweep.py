@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxbounds._src.base import text
+from jaxbounds._src.base import interrupts, text
 from jaxbounds._src.cli import output
+from jaxbounds._src.cli.beliefs import add_belief, read_belief
 from jaxbounds._src.cli.options import add_memory_limit, add_model, add_tails, given, read_model
 from jaxbounds._src.report.spreadsheet import write_csv
 from jaxbounds._src.trees.bounds import CAUSES
@@ -28,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for space in ("states", "observations"):
         explained = f"how many {space} to keep; a size may be 'all'"
         add(f"--{space}", type=_sizes, required=True, metavar="1,2,4", help=explained)
+    add_belief(parser)
     add_tails(parser)
     add("--epsilon", type=float, metavar="E", help="the regret that is proof (default: 1e-6)")
     add_memory_limit(parser)
@@ -46,12 +48,13 @@ def run(options: argparse.Namespace) -> int:
     """Sweeps the model. The bounds are printed first, so a failed write does not lose them."""
     output.check_outputs(options, "output", "plot")
     model = read_model(options)
-    grid = sweep(model, **given(options, *_SETTINGS))
+    grid = sweep(model, belief=read_belief(options.belief, model), **given(options, *_SETTINGS))
     table = _flatten(grid)
     record = {str(name): array.values for name, array in (*table.coords.items(), *table.items())}
     output.show(options, _text(table), record | grid.attrs | {"notes": model.notes})
     if options.output is not None:
-        write_csv(table, options.output)
+        with interrupts.deferred():
+            write_csv(table, options.output)
     if options.plot is not None:
         from jaxbounds._src.report.gap_plots import SWEEP_SIZE, sweep_overview
 
