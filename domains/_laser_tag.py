@@ -200,7 +200,8 @@ def _likely_observations(params: _Params, action: jax.Array, state: jax.Array) -
 def _observation_probability(
     params: _Params, action: jax.Array, state: jax.Array, observation: jax.Array
 ) -> jax.Array:
-    code, probability = jnp.maximum(observation - 1, 0), jnp.ones(())
+    code = jnp.maximum(observation - 1, 0).astype(jnp.int32)  # It divides faster than int64.
+    probability = jnp.ones(())
     for sensor in reversed(params.sensors):
         code, digit = jnp.divmod(code, sensor.probability.shape[1])
         probability *= sensor.probability[sensor.view[state], digit]

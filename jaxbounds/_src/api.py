@@ -9,6 +9,7 @@ from jaxbounds._src.kernels.custom_tails import Tails
 from jaxbounds._src.models.functional import functional
 from jaxbounds._src.models.health import check
 from jaxbounds._src.models.model import Model
+from jaxbounds._src.models.stacking import stack
 from jaxbounds._src.models.tabular import tabular
 from jaxbounds._src.planners.agent import plan
 from jaxbounds._src.planners.episodes import simulate
@@ -44,6 +45,7 @@ __all__ = [
     "save_result",
     "simplify",
     "simulate",
+    "stack",
     "sweep",
     "tabular",
 ]

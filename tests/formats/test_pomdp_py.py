@@ -45,6 +45,12 @@ def test_the_order_in_which_a_problem_lists_its_states_does_not_matter():
     assert jb.from_pomdp_py(problem, discount=1, states=states[::-1]).prior.tolist() == [0.7, 0.3]
 
 
+def test_the_weights_of_equal_particles_add_up(problem):
+    left, right = tiger.TigerState("tiger-left"), tiger.TigerState("tiger-right")
+    problem.agent.set_belief(pomdp_py.WeightedParticles([(left, 1), (right, 2), (left, 5)]))
+    assert jb.from_pomdp_py(problem, discount=0.95).prior.tolist() == [0.75, 0.25]
+
+
 def test_members_that_print_as_addresses_are_named_by_their_fields(problem):
     class Sound:
         def __init__(self, name):

@@ -195,5 +195,6 @@ def test_check_sums_observations_that_are_too_many_to_list():
 
 
 def test_check_sees_numbers_that_were_replaced_later():
-    health = jb.check(dataclasses.replace(make(), params=tables(transition=0.251)))
+    with pytest.warns(jb.ModelWarning):
+        health = jb.check(dataclasses.replace(make(), params=tables(transition=0.251)))
     assert "summed to 1.004" in health.faults[0]

@@ -1,7 +1,8 @@
 """Array types, precision, and the shape steps that keep compilations few."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
@@ -16,16 +17,36 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 
+@contextlib.contextmanager
+def standard_settings() -> Iterator[None]:
+    """Turns x64 on, and sets aside each JAX setting that could change a bound or stop its proof.
+
+    The kernels broadcast, mix types, compute infinities that they then mask, and take NumPy
+    arguments, all on purpose. A new thread does not inherit the scope.
+    """
+    with (
+        jax.enable_x64(True),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.transfer_guard("allow"),
+    ):
+        yield
+
+
 def in_float64(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Runs a host entry point with x64 on, leaving the caller's setting alone.
+    """Runs a host entry point under `standard_settings`, leaving the caller's own alone.
 
     The function should return NumPy: outside the scope, JAX rounds its own float64 arrays to
-    float32 at their next use. A new thread does not inherit the scope.
+    float32 at their next use.
     """
 
     @functools.wraps(function)
     def scoped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        with interrupts.guarded(), jax.enable_x64(True):
+        with interrupts.guarded(), standard_settings():
             return function(*args, **kwargs)
 
     return scoped

@@ -233,13 +233,26 @@ def _prior(belief: Any, states: _Space) -> np.ndarray:
             return np.array([float(belief[state]) for state in states.members])
         except (NotImplementedError, TypeError, KeyError):
             raise _only_sampled("the agent's belief gives no probability for each state") from None
-    prior, histogram = np.zeros(len(ids)), belief.get_histogram()
-    for state in histogram:
+    prior = np.zeros(len(ids))
+    for state, weight in _weights(belief):
         if state in ids:
-            prior[ids[state]] += histogram[state]
-        elif histogram[state]:
+            prior[ids[state]] += weight
+        elif weight:
             raise ModelError(f"the belief holds {quote(str(state))}, which is not a listed state")
     return prior
+
+
+def _weights(belief: Any) -> list[tuple[Any, float]]:
+    """States with their probabilities. A state may repeat."""
+    # The histogram of weighted particles averages equal ones, where drawing from them adds up.
+    weights = list(getattr(belief, "weights", ()))
+    if weights and None not in weights:
+        total = math.fsum(weights)
+        if not total > 0:
+            raise ModelError(f"the weights of the belief's particles sum to {total:g}")
+        return [(x, weight / total) for x, weight in zip(belief.values, weights, strict=True)]
+    histogram = belief.get_histogram()
+    return [(state, histogram[state]) for state in histogram]
 
 
 def _restricts_actions(policy_model: Any, states: _Space, actions: _Space) -> bool:

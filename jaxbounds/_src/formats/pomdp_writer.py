@@ -21,7 +21,7 @@ from jaxbounds._src.models.model import (
     lists_all_observations,
     split_by_initial_observation,
 )
-from jaxbounds._src.models.tabular import Tables
+from jaxbounds._src.models.tables import Tables
 
 _RESERVED = re.compile(
     "discount|values|states|actions|observations|T|O|R|"
@@ -46,7 +46,7 @@ def save(model: Model, path: PathLike) -> None:
         ModelError: if the format cannot hold the model, with the cause.
         ValueError: if the path cannot be written.
     """
-    check_model(model)
+    model = check_model(model)
     name = check_writable(path).name.lower()
     if name.removesuffix(".gz").endswith(".pomdpx"):
         raise ValueError(f"cannot write {path}: models are saved as .pomdp, not as POMDPX")

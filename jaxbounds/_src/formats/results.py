@@ -62,7 +62,7 @@ def load_result(path: PathLike, model: Model) -> Certificate | Policy:
     Raises:
         ModelError: if the file is missing, damaged, of a later version or about another model.
     """
-    check_model(model)
+    model = check_model(model)
     file = check_path(path)
     with prefixed(file):
         content = _content(read_text(file))

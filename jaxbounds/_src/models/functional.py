@@ -1,23 +1,25 @@
 """Models given as pure JAX functions."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-from jaxbounds._src.base.arguments import check_count
 from jaxbounds._src.base.arrays import in_float64
-from jaxbounds._src.base.errors import ModelError, ModelWarning
+from jaxbounds._src.base.errors import ModelError
 from jaxbounds._src.models import validation
-from jaxbounds._src.models.adoption import adopt
-from jaxbounds._src.models.model import About, Dynamics, Model, annotate
+from jaxbounds._src.models.adoption import Adopted, adopt
+from jaxbounds._src.models.model import About, Dynamics, Model, check_model, publish
+from jaxbounds._src.models.receipts import lock
 from jaxbounds._src.models.survey import can_list_observations, survey
+from jaxbounds._src.models.wrappers import (
+    EveryObservation,
+    NormalisedObservations,
+    NormalisedSuccessors,
+    as_given,
+)
 
-_LARGEST_ID = 2**31 - 1
 _MOST_LISTED = 2**30
 """The most `(action, state, observation)` triples that are listed without being asked for."""
 
@@ -42,8 +44,10 @@ def functional(
 ) -> Model:
     """Makes a model from pure JAX functions over integer ids, and checks it.
 
-    Each function takes `params` and scalar ids, and must work under `jit` and `vmap`. All are run
-    once here on every state and action, and rows are renormalised or refused as by `tabular`.
+    Each function takes `params` and scalar ids, and must work under `jit` and `vmap`. Each is
+    traced here, and the model keeps that program, in float64, whatever happens later to what the
+    function read. The programs are run on every state and action: rows are renormalised or refused
+    as by `tabular`, and a look-up past the end of a table is refused if its result is used.
     Where the observations are too many to sum, it is taken on trust that their probabilities sum
     to 1; `check` tests that, and the sampler, on a sample of states.
 
@@ -71,25 +75,38 @@ def functional(
     Raises:
         ModelError: naming each kind of fault found, with its first state and action.
     """
-    num_actions = _check_size("num_actions", num_actions)
-    num_observations = _check_size("num_observations", num_observations)
-    prior = validation.real_array("the prior", prior)
+    num_actions = validation.check_size("action", num_actions)
+    num_observations = validation.check_size("observation", num_observations)
+    spaces = (
+        validation.read_names("state", state_names),
+        validation.read_names("action", action_names),
+        validation.read_names("observation", observation_names),
+    )
+    prior = validation.labelled_array("the prior", prior, spaces[:1])
     if prior.ndim != 1 or not prior.size:
         raise ModelError(f"the prior must have one entry a state, not shape {prior.shape}")
-    states = validation.check_names("state", state_names, prior.size)
-    actions = validation.check_names("action", action_names, num_actions)
-    observations = validation.check_names("observation", observation_names, num_observations)
+    states, actions, observations = (
+        validation.check_names(space.kind, space.names, size)
+        for space, size in zip(spaces, (prior.size, num_actions, num_observations), strict=True)
+    )
     prior, notes = validation.distribution("the prior", prior, prior.size, states)
-    if likely_observations is None:
-        if prior.size * num_actions * num_observations > _MOST_LISTED:
-            raise ModelError(
-                f"{num_observations} observations are too many to list for every state and "
-                "action; give likely_observations"
-            )
-        likely_observations = _EveryObservation(num_observations)
-    params = jax.tree.map(_host_numbers, params)
-    functions = Dynamics(
-        successors, reward, observation_probability, likely_observations, sample_observation
+    if likely_observations is None and prior.size * num_actions * num_observations > _MOST_LISTED:
+        raise ModelError(
+            f"{num_observations} observations are too many to list for every state and "
+            "action; give likely_observations"
+        )
+    params = lock(validation.host_params(params, spaces))
+    dynamics = Dynamics(
+        adopt("successors", successors, params),
+        adopt("reward", reward, params),
+        adopt("observation_probability", observation_probability, params),
+        EveryObservation(num_observations)
+        if likely_observations is None
+        else adopt("likely_observations", likely_observations, params),
+        None
+        if sample_observation is None
+        else adopt("sample_observation", sample_observation, params),
+        _check_functions,
     )
     model = Model(
         params=params,
@@ -98,85 +115,45 @@ def functional(
         initial_observation=None,
         num_actions=num_actions,
         num_observations=num_observations,
-        _dynamics=adopt(functions, params),
+        _dynamics=dynamics,
         _about=About(states, actions, observations, tuple(notes), _check_range(reward_range)),
     )
-    return _renormalise(model)
+    return publish(check_model(model))
 
 
-# These wrappers compare by value, so that equal functions give equal compilation keys.
-
-
-@dataclasses.dataclass(frozen=True)
-class _EveryObservation:
-    count: int
-
-    def __call__(self, *_: Any) -> jax.Array:
-        return jnp.arange(self.count, dtype=jnp.int32)
-
-
-@dataclasses.dataclass(frozen=True)
-class _NormalisedSuccessors:
-    successors: Callable[..., tuple[jax.Array, jax.Array]]
-
-    def __call__(self, *arguments: Any) -> tuple[jax.Array, jax.Array]:
-        ids, weights = self.successors(*arguments)
-        weights = jnp.asarray(weights, float)
-        return ids, weights / jnp.sum(weights)
-
-
-@dataclasses.dataclass(frozen=True)
-class _NormalisedObservations:
-    """Scales the listed observations to sum to 1, and gives the others probability 0."""
-
-    probability: Callable[..., jax.Array]
-    listed: Callable[..., jax.Array]
-
-    def __call__(self, params: Any, action: Any, next_state: Any, observation: Any) -> jax.Array:
-        def weight(z: jax.Array) -> jax.Array:
-            value = self.probability(params, action, next_state, jnp.maximum(z, 0))
-            return jnp.where(z >= 0, jnp.asarray(value, float), 0.0)
-
-        ids = jnp.asarray(self.listed(params, action, next_state), jnp.int32)
-        share = weight(observation) / jnp.sum(jax.vmap(weight)(ids))
-        if isinstance(self.listed, _EveryObservation):
-            return share
-        return jnp.where(jnp.any(ids == observation), share, 0.0)
-
-
-def _renormalise(model: Model) -> Model:
+def _check_functions(model: Model) -> tuple[Model, list[str]]:
     """Refuses a faulty model, and makes the rows of a nearly right one sum to 1."""
+    dynamics = as_given(model._dynamics)
+    adopted = {
+        name: f.fitted(model.params) for name, f in vars(dynamics).items() if isinstance(f, Adopted)
+    }
+    fields: dict[str, Any] = dict(adopted)
+    if isinstance(dynamics.likely_observations, EveryObservation):
+        fields["likely_observations"] = EveryObservation(model.num_observations)
+    dynamics = dataclasses.replace(dynamics, **fields)
+    model = dataclasses.replace(model, _dynamics=dynamics)
     found = survey(model)
     if found.faults:
         raise ModelError("; ".join(found.faults))
-    dynamics = model._dynamics
     if found.transition_miss:
-        successors = _NormalisedSuccessors(dynamics.successors)
+        successors = NormalisedSuccessors(dynamics.successors)
         dynamics = dataclasses.replace(dynamics, successors=successors)
     # A bound may ask one state for another's observation. So where the survey could not try them
     # all, a list that claims to be whole is made so.
     summed = can_list_observations(model)
     if found.observation_miss or (dynamics.lists_all_observations and not summed):
-        every = _EveryObservation(model.num_observations)
+        every = EveryObservation(model.num_observations)
         listed = every if summed else dynamics.likely_observations
-        probability = _NormalisedObservations(dynamics.observation_probability, listed)
+        probability = NormalisedObservations(dynamics.observation_probability, listed)
         dynamics = dataclasses.replace(dynamics, observation_probability=probability)
-    model = dataclasses.replace(model, _dynamics=dynamics)
+    notes = [function.note for function in adopted.values() if function.note]
+    for note in notes:
+        validation.warn(note)
     for miss in filter(None, (found.transition_miss, found.observation_miss)):
-        model = annotate(model, note := f"renormalised: {miss.description}")
+        notes.append(f"renormalised: {miss.description}")
         if miss.size > validation.QUIET_TOLERANCE * (1 + 1e-8):
-            warnings.warn(note, ModelWarning, stacklevel=4)
-    return model
-
-
-def _check_size(name: str, value: object) -> int:
-    try:
-        size = check_count(name, value)
-    except ValueError as cause:
-        raise ModelError(str(cause)) from None
-    if size > _LARGEST_ID:
-        raise ModelError(f"{name} must be at most {_LARGEST_ID}, since ids are int32, not {size}")
-    return size
+            validation.warn(notes[-1])
+    return dataclasses.replace(model, _dynamics=dynamics), notes
 
 
 def _check_range(reward_range: object) -> tuple[float, float] | None:
@@ -186,11 +163,3 @@ def _check_range(reward_range: object) -> tuple[float, float] | None:
     if ends.shape != (2,) or not ends[0] <= ends[1]:
         raise ModelError(f"reward_range must be (least, greatest), not {reward_range!r}")
     return float(ends[0]), float(ends[1])
-
-
-def _host_numbers(leaf: Any) -> np.ndarray:
-    """A copy that later changes to the caller's array cannot reach, with floats in float64."""
-    array = np.array(leaf)
-    if array.dtype.kind not in "biuf":
-        raise ModelError(f"params must hold real numbers only, not {type(leaf).__name__}")
-    return array.astype(float, copy=False) if array.dtype.kind == "f" else array

@@ -6,12 +6,13 @@ import numpy as np
 
 from jaxbounds._src.base.arguments import check_count
 from jaxbounds._src.base.arrays import in_float64
+from jaxbounds._src.base.errors import ModelError
 from jaxbounds._src.base.text import html_table, text_table
 from jaxbounds._src.models.listing import list_rewards
 from jaxbounds._src.models.model import Model, check_model, lists_all_observations
 from jaxbounds._src.models.spot_checks import spot_check
-from jaxbounds._src.models.survey import name_row, survey
-from jaxbounds._src.models.tabular import Tables
+from jaxbounds._src.models.survey import name_row
+from jaxbounds._src.models.tables import Tables
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,10 +64,10 @@ class Health:
 def check(model: Model, *, seed: int = 0) -> Health:
     """Describes a model, and looks for faults that making it could not rule out.
 
-    Tables are checked in full when they are made. For a model given as functions this tests
-    every state and action again, and that no reward leaves the declared range. On a sample of
-    states it tests that the probabilities of all the observations sum to 1, and that the sampler
-    follows them. A right sampler is reported with probability below 1e-8.
+    What other calls would refuse in an edited model is reported here. For a model given as
+    functions this also tests that no reward leaves the declared range and, on a sample of states,
+    that the probabilities of all the observations sum to 1 and that the sampler follows them. A
+    right sampler is reported with probability below 1e-8.
 
     Args:
         model: any model.
@@ -76,14 +77,17 @@ def check(model: Model, *, seed: int = 0) -> Health:
         The sizes, the discount, the reward range, the notes and the faults. A fault is reported,
         not raised.
     """
-    model, seed = check_model(model), check_count("seed", seed, 0)
-    rewards = np.asarray(list_rewards(model))
-    faults: list[str] = []
+    seed, faults = check_count("seed", seed, 0), []
+    try:
+        checked = check_model(model)
+    except ModelError as refusal:
+        sizes = (np.size(model.prior), model.num_actions, model.num_observations)
+        discount = model.discount if isinstance(model.discount, float) else np.nan
+        return Health(*sizes, discount, (np.nan, np.nan), model.notes, (str(refusal),))
+    if checked._dynamics != model._dynamics:  # Its params were replaced, and its rows have moved.
+        faults += [note for note in checked.notes if note not in model.notes]
+    model, rewards = checked, np.asarray(list_rewards(checked))
     if not isinstance(model.params, Tables):
-        found = survey(model)
-        faults += found.faults
-        misses = filter(None, (found.transition_miss, found.observation_miss))
-        faults += [miss.description for miss in misses if not found.faults]
         faults += _outside_range(model, rewards)
         if not lists_all_observations(model):
             faults += spot_check(model, np.random.default_rng(seed))

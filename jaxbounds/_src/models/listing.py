@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxbounds._src.base.arrays import Array
 from jaxbounds._src.models.model import Model, bare
-from jaxbounds._src.models.tabular import Tables
+from jaxbounds._src.models.tables import Tables
 
 
 class Transitions(NamedTuple):

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxbounds._src.base.arrays import Array, is_traced
-from jaxbounds._src.models.validation import check_discount, distribution
+from jaxbounds._src.base.arrays import Array, is_traced, standard_settings
+from jaxbounds._src.models import validation
+from jaxbounds._src.models.labels import Space
+from jaxbounds._src.models.receipts import Receipt, hand_out, lock, snapshot
 
 NO_OBSERVATION = -1
 """Pads a list of observations."""
@@ -18,13 +20,21 @@ NO_OBSERVATION = -1
 
 @dataclasses.dataclass(frozen=True)
 class Dynamics:
-    """A model's functions. Each takes the model's `params` first; `functional` describes them."""
+    """A model's functions. Each takes the model's `params` first; `functional` describes them.
+
+    Attributes:
+        check: refuses a model whose params are faulty, or returns it as the kernels should see it,
+            with notes on what was changed. It is `None` for models that the library derives.
+        spread: given the kernels' params and `Z`, the form in which a user holds them.
+    """
 
     successors: Callable[..., tuple[jax.Array, jax.Array]]
     reward: Callable[..., jax.Array]
     observation_probability: Callable[..., jax.Array]
     likely_observations: Callable[..., jax.Array]
     sample_observation: Callable[..., jax.Array] | None
+    check: Callable[["Model"], tuple["Model", list[str]]] | None = None
+    spread: Callable[[Any, int], Any] | None = None
 
     @property
     def lists_all_observations(self) -> bool:
@@ -39,10 +49,15 @@ class About:
     states: tuple[str, ...] | None = None
     actions: tuple[str, ...] | None = None
     observations: tuple[str, ...] | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = dataclasses.field(default=(), compare=False)
     """What was changed on the way in: rows renormalised, costs negated."""
     reward_range: tuple[float, float] | None = None
     """As declared by the author of a model given as functions. No bound relies on it."""
+    receipt: Receipt | None = dataclasses.field(default=None, compare=False, repr=False)
+    """The last check of the params. Edited copies inherit it, so it may be for other params."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"receipt": None}
 
 
 @jax.tree_util.register_dataclass
@@ -51,7 +66,8 @@ class Model:
     """A discrete POMDP with `S` states, `A` actions and `Z` observations.
 
     Make one with `tabular`, `functional` or `load`, which check it. It is a pytree whose leaves
-    are its numbers, so models of one shape share their compilations and can be stacked for `vmap`.
+    are its numbers, so models of one shape share their compilations, and `stack` joins them for
+    `vmap`. One that was edited, in whatever way, is checked again by the next call that takes it.
     The methods that take ids are pure, handle one id each, and need x64 to be on.
 
     Attributes:
@@ -98,7 +114,26 @@ class Model:
 
     def with_discount(self, discount: float) -> "Model":
         """The same model under another discount."""
-        return dataclasses.replace(self, discount=check_discount(discount))
+        return dataclasses.replace(self, discount=validation.check_discount(discount))
+
+    def with_prior(self, prior: Any) -> "Model":
+        """The same model from another `[S]` prior, which is checked as by `tabular`."""
+        prior, notes = validation.distribution(
+            "the prior", prior, self.num_states, self._about.states
+        )
+        kept = tuple(note for note in self.notes if "the prior summed to" not in note)
+        about = dataclasses.replace(self._about, notes=(*kept, *notes))
+        return dataclasses.replace(self, prior=prior, _about=about)
+
+    def with_params(self, params: Any) -> "Model":
+        """The same model with other `params`, which are checked as when it was made.
+
+        Under a JAX transform the numbers cannot be checked, and are taken on trust.
+        """
+        if is_traced(params):
+            return dataclasses.replace(self, params=params)
+        params = lock(validation.host_params(params, spaces(self)))
+        return publish(check_model(dataclasses.replace(self, params=params)))
 
     def reward(self, state: ArrayLike, action: ArrayLike) -> jax.Array:
         """The expected reward for taking `action` in `state`."""
@@ -160,8 +195,10 @@ def bare(model: Model) -> Model:
 
 
 def annotate(model: Model, *notes: str) -> Model:
-    """Adds to the model's notes."""
-    about = dataclasses.replace(model._about, notes=(*model.notes, *notes))
+    """Adds to the model's notes those that it lacks."""
+    if not notes:
+        return model
+    about = dataclasses.replace(model._about, notes=tuple(dict.fromkeys((*model.notes, *notes))))
     return dataclasses.replace(model, _about=about)
 
 
@@ -170,29 +207,112 @@ def lists_all_observations(model: Model) -> bool:
     return model._dynamics.lists_all_observations
 
 
+def spaces(model: Model) -> tuple[Space, Space, Space]:
+    """The states, the actions and the observations, to align labels with."""
+    about = model._about
+    return (
+        Space("state", about.states),
+        Space("action", about.actions),
+        Space("observation", about.observations),
+    )
+
+
 def check_model(model: object) -> Model:
-    """Returns `model`, if it is one and still has its numbers in float64."""
+    """The model that every bound is about: checked, renormalised, and safe from later writes.
+
+    Callers go on with the result. Params that were checked before are only compared with what
+    they were then. Traced numbers cannot be read, and are taken on trust.
+    """
     if not isinstance(model, Model):
         raise ValueError(
             f"model must come from tabular, functional, load or domains, not {type(model).__name__}"
         )
     if is_traced(model) and jnp.result_type(float) != np.float64:
         return model  # Whatever can be traced says itself that x64 is off.
+    _check_precision(model)
+    parts, notes = _check_start(model)
+    checked = dataclasses.replace(model, **parts)
+    if model._dynamics.check and not is_traced(model.params):
+        checked = _check_params(checked)
+        # The model is frozen, but a receipt is no part of its value.
+        about = dataclasses.replace(model._about, receipt=checked._about.receipt)
+        object.__setattr__(model, "_about", about)
+    return annotate(checked, *notes)
+
+
+def _check_precision(model: Model) -> None:
     for leaf in jax.tree.leaves(model):
-        dtype = getattr(leaf, "dtype", np.float64)
-        if jnp.issubdtype(dtype, jnp.floating) and dtype != np.float64:
+        dtype = getattr(leaf, "dtype", None)
+        if isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating) and dtype != "f8":
             raise ValueError(
                 f"the model's numbers were rounded to {dtype}, and bounds need float64: hand it to "
                 "JAX only with x64 on, as under `jax.enable_x64(True)`"
             )
-    return model
+
+
+def _check_start(model: Model) -> tuple[dict[str, Any], list[str]]:
+    """The fields other than the params, and notes. These are cheap to check at every call."""
+    prior, states = model.prior, model._about.states
+    parts: dict[str, Any] = {}
+    notes: list[str] = []
+    if not is_traced(prior):
+        prior = validation.labelled_array("the prior", prior, spaces(model)[:1])
+    if prior.ndim == 2:
+        raise ValueError("this takes one model; use jax.vmap over evaluate for a stack of them")
+    size = len(states) if states else prior.size
+    if not is_traced(prior):
+        parts["prior"], notes = validation.distribution("the prior", prior, size, states, keep=True)
+    if not is_traced(model.discount):
+        parts["discount"] = validation.check_discount(model.discount)
+    if not is_traced(seen := model.initial_observation):
+        parts["initial_observation"] = validation.check_initial_observation(seen, size, states)
+    return parts, notes
+
+
+def _check_params(model: Model) -> Model:
+    last, notes = model._about.receipt, model.notes
+    receipt = last
+    if receipt is None or not receipt.covers(_context(model), model.params):
+        _check_sizes(model)
+        assert model._dynamics.check
+        given = dataclasses.replace(model, params=snapshot(model.params))
+        with standard_settings(), jax.core.eval_context():  # The caller may be tracing.
+            checked, changes = model._dynamics.check(given)
+        params, dynamics = lock(checked.params), checked._dynamics
+        receipt = Receipt(_context(given), given.params, params, dynamics, tuple(changes))
+        notes = tuple(note for note in notes if last is None or note not in last.notes)
+    about = dataclasses.replace(model._about, notes=notes, receipt=receipt)
+    model = dataclasses.replace(
+        model, params=receipt.params, _dynamics=receipt.dynamics, _about=about
+    )
+    return annotate(model, *receipt.notes)
+
+
+def _check_sizes(model: Model) -> None:
+    sizes = (model.num_states, model.num_actions, model.num_observations)
+    for space, size in zip(spaces(model), sizes, strict=True):
+        validation.check_names(space.kind, space.names, validation.check_size(space.kind, size))
+
+
+def _context(model: Model) -> tuple[Any, ...]:
+    return model._dynamics, model.num_states, model.num_actions, model.num_observations
+
+
+def publish(model: Model) -> Model:
+    """A checked model as its user gets it, with a receipt that spares it a second check."""
+    params, dynamics, last = lock(model.params), model._dynamics, model._about.receipt
+    held = lock(dynamics.spread(params, model.num_observations)) if dynamics.spread else params
+    receipt = Receipt(_context(model), held, params, dynamics, last.notes if last else ())
+    about = dataclasses.replace(model._about, receipt=receipt)
+    return dataclasses.replace(model, params=hand_out(held), _about=about)
 
 
 def check_belief(model: Model, belief: object) -> np.ndarray:
     """`[S]` the caller's belief, checked and renormalised like a prior; the prior for `None`."""
     if belief is None:
         return np.asarray(model.prior, float)
-    return distribution("belief", belief, model.num_states, model._about.states, ValueError)[0]
+    states = model._about.states
+    return validation.distribution("belief", belief, model.num_states, states, ValueError)[0]
 
 
 def split_by_initial_observation(model: Model, belief: np.ndarray) -> list[tuple[int, np.ndarray]]:

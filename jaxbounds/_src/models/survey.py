@@ -1,17 +1,19 @@
 """Runs a model's functions on every state and action, and finds what a bound could not rely on."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbounds._src.models.adoption import Adopted
 from jaxbounds._src.models.listing import list_widths
 from jaxbounds._src.models.model import NO_OBSERVATION, Model, bare, lists_all_observations
-from jaxbounds._src.models.validation import TOLERANCE, label
+from jaxbounds._src.models.validation import TOLERANCE, label, rounding
 
 TRANSITION_ROW, OBSERVATION_ROW = "transition row", "observation row"
+_ROW_OF = {"reward": "reward", "successors": TRANSITION_ROW}
 _CHUNK_ENTRIES = 2**21
 _MOST_SUMMED = 2**26
 """Up to this many `(action, state, observation)` triples, every one is looked at."""
@@ -41,6 +43,7 @@ class _Rows(NamedTuple):
     observation: np.ndarray
     likelihood: np.ndarray
     every: np.ndarray | None
+    overruns: dict[str, np.ndarray]
 
 
 def can_list_observations(model: Model) -> bool:
@@ -50,7 +53,10 @@ def can_list_observations(model: Model) -> bool:
 
 
 def survey(model: Model) -> Survey:
-    """Looks at every state and action, a chunk of states at a time. It needs x64 to be on."""
+    """Looks at every state and action, a chunk of states at a time.
+
+    It takes the functions as they were given, and needs x64 to be on.
+    """
     summed = can_list_observations(model)
     width = max(*list_widths(model), model.num_observations if summed else 0)
     size = min(max(_CHUNK_ENTRIES // (width * model.num_actions), 1), model.num_states)
@@ -67,21 +73,44 @@ def survey(model: Model) -> Survey:
 
 @functools.partial(jax.jit, static_argnames="summed")
 def _list_rows(model: Model, states: jax.Array, summed: bool) -> _Rows:
-    def row(state: jax.Array, action: jax.Array) -> tuple[jax.Array | None, ...]:
-        every = None
-        if summed:
-            ids = jnp.arange(model.num_observations, dtype=jnp.int32)
-            every = jax.vmap(lambda z: model.observation_probability(action, state, z))(ids)
+    def row(state: jax.Array, action: jax.Array) -> tuple[Any, ...]:
         listed = model.likely_observations(action, state)
-        return model.reward(state, action), *model.successors(state, action), *listed, every
+        every, tried = None, listed[0]
+        if summed:
+            tried = jnp.arange(model.num_observations, dtype=jnp.int32)
+            every = jax.vmap(lambda z: model.observation_probability(action, state, z))(tried)
+        elif not lists_all_observations(model):  # A table that is too short lacks the last.
+            tried = jnp.append(tried, jnp.int32(model.num_observations - 1))
+        overruns = _overruns(model, state, action, tried)
+        reward = model.reward(state, action)
+        return reward, *model.successors(state, action), *listed, every, overruns
 
     actions = jnp.arange(model.num_actions, dtype=jnp.int32)
     return _Rows._make(jax.vmap(jax.vmap(row, (None, 0)), (0, None))(states, actions))
 
 
-def _rounding(terms: int) -> float:
-    """How far from 1 the sum of a right row may be. The rounding margin covers this much."""
-    return 2.0**-53 * (2 * terms + 32)
+def _overruns(
+    model: Model, state: jax.Array, action: jax.Array, observations: jax.Array
+) -> dict[str, jax.Array]:
+    """For each function, whether what it says of this pair was read past the end of a table."""
+    functions: dict[str, Any] = vars(model._dynamics)
+
+    def marks(name: str, *ids: jax.Array) -> list[jax.Array]:
+        function = functions[name]
+        return function.overruns(model.params, *ids) if isinstance(function, Adopted) else []
+
+    next_state, probability = marks("successors", state, action)
+    probability |= next_state & (model.successors(state, action)[1] != 0)  # Padding may be any id.
+    (likelihood,) = jax.vmap(lambda z: marks("observation_probability", action, state, z))(
+        jnp.maximum(observations, 0)
+    )
+    found = {
+        "reward": marks("reward", state, action),
+        "successors": [probability],
+        "observation_probability": [likelihood & (observations >= 0)],
+        "likely_observations": marks("likely_observations", action, state),
+    }
+    return {name: jnp.any(parts[0]) for name, parts in found.items() if parts}
 
 
 class _Inspector:
@@ -95,6 +124,12 @@ class _Inspector:
 
     def inspect(self, states: np.ndarray, rows: _Rows) -> None:
         self._states = states
+        for function, wrong in rows.overruns.items():
+            message = (
+                f"comes from a look-up past the end of a table in `{function}`; lengthen the "
+                "table, or mask the look-up with jnp.where"
+            )
+            self._flag(_ROW_OF.get(function, OBSERVATION_ROW), message, wrong, wrong)
         self._flag("reward", "is {}; it must be finite", ~np.isfinite(rows.reward), rows.reward)
         self._check_ids(TRANSITION_ROW, rows.next_state, 0, self._model.num_states)
         self._check_signs(TRANSITION_ROW, rows.probability)
@@ -110,7 +145,7 @@ class _Inspector:
     def _check_observation_sums(self, rows: _Rows) -> None:
         known = rows.likelihood if rows.every is None else rows.every
         listed, total = rows.likelihood.sum(-1), known.sum(-1)
-        slack = _rounding(known.shape[-1])
+        slack = rounding(known.shape[-1])
         self._check_signs(OBSERVATION_ROW, known)
         whole = lists_all_observations(self._model)
         if rows.every is None and not whole:
@@ -141,7 +176,7 @@ class _Inspector:
         miss = np.nan_to_num(np.abs(totals - 1))
         self._flag(row, "sums to {:.9g}, not 1", miss > TOLERANCE + 1e-12, totals)
         worst = np.unravel_index(miss.argmax(), miss.shape)
-        if miss[worst] > max(_rounding(terms), self.misses.get(row, Miss(0, "")).size):
+        if miss[worst] > max(rounding(terms), self.misses.get(row, Miss(0, "")).size):
             description = f"{self._name(row, *worst)} summed to {totals[worst]:.12g}"
             self.misses[row] = Miss(float(miss[worst]), description)
 

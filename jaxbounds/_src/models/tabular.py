@@ -1,53 +1,36 @@
 """Models given as tables."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxbounds._src.base.arrays import Array, bucket, pad, ranges
 from jaxbounds._src.base.errors import ModelError
-from jaxbounds._src.base.memory import format_bytes, safe_memory
+from jaxbounds._src.models import tables as layout
 from jaxbounds._src.models import validation
-from jaxbounds._src.models.model import NO_OBSERVATION, About, Dynamics, Model
-from jaxbounds._src.models.validation import label
+from jaxbounds._src.models.labels import Space, align
+from jaxbounds._src.models.model import About, Dynamics, Model, publish
+from jaxbounds._src.models.table_checks import check_rewards, check_tables, name_column, name_row
 
-# Up to these sizes zeros are stored too, so that a model's shapes depend on its sizes alone.
-_DENSE_STATES = 16
-_DENSE_OBSERVATIONS = 8
+_DYNAMICS = Dynamics(
+    layout.successors,
+    layout.reward,
+    layout.observation_probability,
+    layout.likely_observations,
+    None,
+    check_tables,
+    layout.spread,
+)
+_AXES = {
+    "transition": "its axes are the action, the state and the next state",
+    "observation": "its axes are the action, the next state and the observation",
+}
 
 Locate = Callable[[str, int, int], str]
 """Given a table's name, an action and a state, text that says where that row came from."""
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Tables:
-    """The `params` of a tabular model. Transitions are sparse rows, numbered `state * A + action`.
-
-    Attributes:
-        reward: `[S, A]`.
-        row_start: `[S * A + 1]` where each row's entries begin.
-        row: `[E]` each entry's row, in rising order. Padding has probability 0.
-        next_state: `[E]`.
-        probability: `[E]`.
-        observation: `[A, S, M]` ids padded with -1, or `None` where they are `0 .. Z - 1`.
-        likelihood: `[A, S, M]` their probabilities.
-        width: at least the length of the longest row.
-    """
-
-    reward: Array
-    row_start: Array
-    row: Array
-    next_state: Array
-    probability: Array
-    observation: Array | None
-    likelihood: Array
-    width: int = dataclasses.field(metadata={"static": True})
 
 
 def tabular(
@@ -65,7 +48,8 @@ def tabular(
     """Makes a model from tables, and checks it.
 
     A row or prior within 1e-4 of summing to 1 is renormalised quietly, and one within 0.02 with
-    a `ModelWarning`. Every bound is about the renormalised model.
+    a `ModelWarning`. Every bound is about the renormalised model. The labels of a pandas or xarray
+    object are matched with the names, and become the names where none are given.
 
     Args:
         transition: `[A, S, S]` P(next state | action, state), or a list of `A` sparse matrices.
@@ -98,65 +82,63 @@ def from_tables(
 ) -> Model:
     """`tabular`, for a file reader that can `locate` a row of "transition", "observation" or
     "prior". What it returns, such as `"line 12: "`, goes before that row in messages."""
-    moves, num_actions = _stack("transition", transition)
-    emissions, observed_actions = _stack("observation", observation)
+    spaces = tuple(map(validation.read_names, ("state", "action", "observation"), names))
+    state, action, seen = spaces
+    moves, num_actions = _stack("transition", transition, (action, state, state))
+    emissions, observed_actions = _stack("observation", observation, (action, state, seen))
+    rewards = validation.labelled_array("reward", reward, (state, action))
+    prior = align("the prior", prior, [state])
+    initial_observation = align("initial_observation", initial_observation, [state])
     num_states, num_observations = moves.shape[1], emissions.shape[1]
-    rewards = validation.real_array("reward", reward)
-    found = (observed_actions, emissions.shape[0] // observed_actions, num_observations)
-    _check_shape(
-        "transition [A, S, S]",
+    _check_shapes(
         (num_actions, moves.shape[0] // num_actions, num_states),
-        (num_actions, num_states, num_states),
+        (observed_actions, emissions.shape[0] // observed_actions, num_observations),
+        rewards.shape,
     )
-    _check_shape("observation [A, S, Z]", found, (num_actions, num_states, num_observations))
-    _check_shape("reward [S, A]", rewards.shape, (num_states, num_actions))
-    states = validation.check_names("state", names[0], num_states)
-    actions = validation.check_names("action", names[1], num_actions)
-    observations = validation.check_names("observation", names[2], num_observations)
+    states, actions, observations = (
+        validation.check_names(space.kind, space.names, size)
+        for space, size in zip(spaces, (num_states, num_actions, num_observations), strict=True)
+    )
+    about = About(states, actions, observations)
 
-    def name_row(table: str, role: str) -> Callable[[int], str]:
+    def normalise(table: str, rows: sparse.csr_array) -> list[str]:
         def name(row: int) -> str:
             action, state = divmod(int(row), num_states)
-            return (
-                f"{locate(table, action, state)}the {table} row for action "
-                f"{label(actions, action)} and {role} {label(states, state)}"
-            )
+            return f"{locate(table, action, state)}{name_row(about, table, action, state)}"
 
-        return name
-
-    notes = validation.normalise_rows(
-        moves, name_row("transition", "state"), lambda s: f"next state {label(states, s)}"
-    )
-    notes += validation.normalise_rows(
-        emissions,
-        name_row("observation", "next state"),
-        lambda z: f"observation {label(observations, z)}",
-    )
-    for state, action in np.argwhere(~np.isfinite(rewards))[:1]:
-        raise ModelError(
-            f"the reward for state {label(states, state)} and action {label(actions, action)} "
-            f"is {rewards[state, action]}; it must be finite"
+        return validation.normalise_rows(
+            rows,
+            name,
+            lambda column: name_column(about, table, column),
+            lambda: _axis_hint(table, rows, num_actions),
         )
+
+    notes = normalise("transition", moves) + normalise("observation", emissions)
+    check_rewards(about, rewards)
     start, prior_notes = validation.distribution(
         f"{locate('prior', 0, 0)}the prior",
         np.full(num_states, 1 / num_states) if prior is None else prior,
         num_states,
         states,
     )
-    return Model(
-        params=_pack(moves, emissions, rewards),
+    model = Model(
+        params=layout.pack(moves, emissions, rewards),
         prior=start,
         discount=validation.check_discount(discount),
-        initial_observation=_check_initial_observation(initial_observation, num_states),
+        initial_observation=validation.check_initial_observation(
+            initial_observation, num_states, states
+        ),
         num_actions=num_actions,
         num_observations=num_observations,
         _dynamics=_DYNAMICS,
-        _about=About(states, actions, observations, (*notes, *prior_notes)),
+        _about=dataclasses.replace(about, notes=(*notes, *prior_notes)),
     )
+    return publish(model)
 
 
-def _stack(what: str, table: Any) -> tuple[sparse.csr_array, int]:
+def _stack(what: str, table: Any, axes: Sequence[Space]) -> tuple[sparse.csr_array, int]:
     """Copies one matrix an action into a `[A * S, N]` sparse matrix; also returns `A`."""
+    table = align(what, table, axes)
     if isinstance(table, list | tuple) and any(map(sparse.issparse, table)):
         parts = [m if sparse.issparse(m) else validation.real_array(what, m) for m in table]
         shapes = sorted({m.shape for m in parts})
@@ -176,92 +158,36 @@ def _stack(what: str, table: Any) -> tuple[sparse.csr_array, int]:
     return sparse.csr_array(dense.reshape(-1, dense.shape[2])), len(dense)
 
 
-def _check_shape(what: str, found: tuple[int, ...], expected: tuple[int, ...]) -> None:
-    if found != expected:
-        raise ModelError(f"{what} must have shape {expected}, not {found}")
-
-
-def _check_initial_observation(values: Any, num_states: int) -> np.ndarray | None:
-    if values is None:
-        return None
-    seen = validation.real_array("initial_observation", values)
-    _check_shape("initial_observation [S]", seen.shape, (num_states,))
-    if not np.all((seen >= 0) & (seen < 2**31) & (seen == np.floor(seen))):
-        raise ModelError("initial_observation must hold whole numbers from 0")
-    return seen.astype(np.int32)
-
-
-def _pack(moves: sparse.csr_array, emissions: sparse.csr_array, reward: np.ndarray) -> Tables:
-    num_states, num_actions = reward.shape
-    moves = moves[np.arange(reward.size).reshape(num_actions, num_states).T.ravel()]
-    if num_states <= _DENSE_STATES:
-        counts = np.full(reward.size, num_states)
-        next_state = np.tile(np.arange(num_states), reward.size)
-        probability = moves.toarray().ravel()
+def _check_shapes(
+    transition: tuple[int, ...], observation: tuple[int, ...], reward: tuple[int, ...]
+) -> None:
+    # Where the transition's own axes disagree, the one that occurs twice counts the states.
+    num_actions, num_states, last = transition
+    if num_actions == num_states != last:
+        num_actions = last
+    elif num_actions == last != num_states:
+        num_actions, num_states = num_states, last
     else:
-        counts, next_state, probability = np.diff(moves.indptr), moves.indices, moves.data
-    size = bucket(len(probability))
-    observation, likelihood = _pack_observations(emissions)
-    shape = (num_actions, num_states, -1)
-    return Tables(
-        reward=reward,
-        row_start=np.concatenate([[0], np.cumsum(counts)]).astype(np.int32),
-        row=pad(np.repeat(np.arange(reward.size, dtype=np.int32), counts), size, reward.size - 1),
-        next_state=pad(next_state.astype(np.int32), size),
-        probability=pad(probability, size),
-        observation=None if observation is None else observation.reshape(shape),
-        likelihood=likelihood.reshape(shape),
-        width=min(bucket(counts.max()), num_states),
-    )
+        num_states = last
+    for what, found, wanted in (
+        ("transition [A, S, S]", transition, (num_actions, num_states, num_states)),
+        ("observation [A, S, Z]", observation, (num_actions, num_states, observation[2])),
+        ("reward [S, A]", reward, (num_states, num_actions)),
+    ):
+        if found != wanted:
+            misordered = len(found) == len(wanted) and Counter(wanted[:2]) <= Counter(found)
+            hint = "; its axes may be transposed or out of order" if misordered else ""
+            raise ModelError(f"{what} must have shape {wanted}, not {found}{hint}")
 
 
-def _pack_observations(emissions: sparse.csr_array) -> tuple[np.ndarray | None, np.ndarray]:
-    counts = np.diff(emissions.indptr)
-    num_rows, num_observations = emissions.shape
-    width = int(counts.max())
-    if (size := 16 * num_rows * width) > safe_memory():
-        raise ModelError(
-            f"the observation table needs {format_bytes(size)}, since one row has {width} "
-            "entries; define this model with `functional`"
-        )
-    if num_observations <= _DENSE_OBSERVATIONS or 2 * width > num_observations:
-        return None, emissions.toarray()
-    column, row = ranges(np.zeros_like(counts), counts)
-    observation = np.full((num_rows, width), NO_OBSERVATION, np.int32)
-    likelihood = np.zeros((num_rows, width))
-    observation[row, column] = emissions.indices
-    likelihood[row, column] = emissions.data
-    return observation, likelihood
-
-
-def _successors(tables: Tables, state: jax.Array, action: jax.Array) -> tuple[jax.Array, jax.Array]:
-    row = state * tables.reward.shape[1] + action
-    row_start = jnp.asarray(tables.row_start)
-    entry = row_start[row] + jnp.arange(tables.width)
-    inside = entry < row_start[row + 1]
-    entry = jnp.where(inside, entry, row_start[row])
-    probability = jnp.where(inside, jnp.asarray(tables.probability)[entry], 0.0)
-    return jnp.asarray(tables.next_state)[entry], probability
-
-
-def _reward(tables: Tables, state: jax.Array, action: jax.Array) -> jax.Array:
-    return jnp.asarray(tables.reward)[state, action]
-
-
-def _likely_observations(tables: Tables, action: jax.Array, next_state: jax.Array) -> jax.Array:
-    if tables.observation is None:
-        return jnp.arange(tables.likelihood.shape[2])
-    return jnp.asarray(tables.observation)[action, next_state]
-
-
-def _observation_probability(
-    tables: Tables, action: jax.Array, next_state: jax.Array, observation: jax.Array
-) -> jax.Array:
-    likelihood = jnp.asarray(tables.likelihood)
-    if tables.observation is None:
-        return likelihood[action, next_state, observation]
-    listed = _likely_observations(tables, action, next_state)
-    return jnp.sum(jnp.where(listed == observation, likelihood[action, next_state], 0.0))
-
-
-_DYNAMICS = Dynamics(_successors, _reward, _observation_probability, _likely_observations, None)
+def _axis_hint(table: str, rows: sparse.csr_array, num_actions: int) -> str:
+    """For rows that do not sum to 1: says so if the table sums to 1 along another axis."""
+    num_states = rows.shape[0] // num_actions
+    row = np.arange(rows.shape[0])
+    action, state = np.divmod(row, num_states)
+    for group, found in ((action, "columns sum to 1"), (state, "first axis sums to 1")):
+        if rows.nnz >= (group.max() + 1) * rows.shape[1]:
+            totals = (sparse.csr_array((np.ones(len(row)), (group, row))) @ rows).toarray()
+            if np.all(np.abs(totals - 1) <= validation.TOLERANCE):
+                return f"; its {found}, so the table seems to be transposed: {_AXES[table]}"
+    return ""

@@ -38,7 +38,8 @@ class Agent:
         tails: str | Tails = "informed",
         seed: int = 0,
     ) -> None:
-        self._model, self._planner = check_model(model), check_planner(planner)
+        model = check_model(model)
+        self._model, self._planner = model, check_planner(planner)
         self.steps_left = check_count("horizon", horizon)
         self.belief = first_belief(model, belief, initial_observation)
         random = np.random.default_rng(check_count("seed", seed, 0))

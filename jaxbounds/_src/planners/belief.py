@@ -29,7 +29,8 @@ def update_belief(model: Model, belief: ArrayLike, action: int, observation: int
     """
     if is_traced(model, belief, action, observation):
         raise ValueError("update_belief raises errors, so it cannot be traced; use belief_step")
-    before = check_belief(check_model(model), belief)
+    model = check_model(model)
+    before = check_belief(model, belief)
     action = check_id("action", action, model.num_actions, "got")
     observation = check_id("observation", observation, model.num_observations, "got")
     after, possible = in_float64(_update)(bare(model), before, action, observation)

@@ -59,7 +59,8 @@ def simulate(
         decision's bounds included.
     """
     with Stopwatch() as clock:
-        start = check_belief(check_model(model), belief)
+        model = check_model(model)
+        start = check_belief(model, belief)
         horizon, episodes = check_count("horizon", horizon), check_count("episodes", episodes)
         random = np.random.default_rng(check_count("seed", seed, 0))
         check_room("the records", _BYTES_PER_STEP * episodes * horizon, "run fewer episodes")

@@ -56,7 +56,8 @@ class TrajectoryBounds:
         epsilon: float = 1e-6,
         capacity: int = 100_000,
     ) -> None:
-        self._model, self._horizon = check_model(model), check_count("horizon", horizon)
+        model = check_model(model)
+        self._model, self._horizon = model, check_count("horizon", horizon)
         self._belief = jnp.asarray(first_belief(model, belief, initial_observation))
         capacity = min(check_count("capacity", capacity), ledger.largest_capacity(model))
         check_room("the tables", capacity * ledger.node_bytes(model), "reduce the capacity")

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbounds._src.base import interrupts
 from jaxbounds._src.base.arguments import check_amount
-from jaxbounds._src.base.arrays import Array, in_float64, is_traced
+from jaxbounds._src.base.arrays import Array, in_float64, is_traced, standard_settings
 from jaxbounds._src.kernels.custom_tails import Tails, TailTables, resolve_tails
 from jaxbounds._src.models.model import Model, bare, check_belief, check_model
 from jaxbounds._src.trees.ascent import bound_tree
@@ -54,10 +55,9 @@ def evaluate(
     has_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
     if not has_x64 and is_traced(model, tree, tails, belief):
         raise ValueError(_NEEDS_X64)
-    model = check_model(model)
-    _check_one_model(model)
-    tree, epsilon = check_tree(model, tree), check_amount("epsilon", epsilon)
-    with jax.enable_x64(True):
+    with interrupts.guarded(), standard_settings():
+        model = check_model(model)
+        tree, epsilon = check_tree(model, tree), check_amount("epsilon", epsilon)
         weights = _start(model, belief)
         bounds = bound_with(
             model, tree, weights, resolve_tails(model, tree.horizon, tails), epsilon, bool(nodes)
@@ -81,16 +81,6 @@ def bound_with(
         bare(model), tree, weights, tails.values, tails.value_bound, epsilon, tails.name, nodes
     )
     return bounds if is_traced(bounds) else jax.tree.map(lambda x: np.asarray(x)[()], bounds)
-
-
-def _check_one_model(model: Model) -> None:
-    if model.prior.ndim != 1:
-        raise ValueError("evaluate takes one model; use jax.vmap for a stack of them")
-    if model.prior.dtype != np.float64:
-        raise ValueError(
-            f"the model's numbers were rounded to {model.prior.dtype}; "
-            "stack or move models inside `with jax.enable_x64(True):`"
-        )
 
 
 def _start(model: Model, belief: Any) -> Array:

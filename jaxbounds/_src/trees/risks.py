@@ -19,12 +19,20 @@ from jaxbounds._src.base.text import format_gap, format_interval
 from jaxbounds._src.kernels import rounding
 from jaxbounds._src.kernels.custom_tails import Tails, TailTables, complete, resolve_tails
 from jaxbounds._src.kernels.tails import make_recurrence
-from jaxbounds._src.models.model import Dynamics, Model, bare, check_belief, lists_all_observations
+from jaxbounds._src.models.labels import align
+from jaxbounds._src.models.model import (
+    Dynamics,
+    Model,
+    bare,
+    check_belief,
+    lists_all_observations,
+    spaces,
+)
 from jaxbounds._src.trees import choices
 from jaxbounds._src.trees.builder import build, find_roots
 from jaxbounds._src.trees.choices import GivenPolicy
 from jaxbounds._src.trees.evaluation import bound_with
-from jaxbounds._src.trees.simplification import make_recipe
+from jaxbounds._src.trees.simplification import check_host_model, make_recipe
 
 
 class Risk(NamedTuple):
@@ -86,6 +94,7 @@ def risk(
     Raises:
         ValueError: for a state or action that the model lacks, or as `simplify` does.
     """
+    model = check_host_model(model)
     recipe = make_recipe(model, horizon, states, observations, memory_limit)
     if policy is None:
         raise ValueError("risk needs a policy: a list of actions or a function of the history")
@@ -107,6 +116,8 @@ def risk(
 
 
 def _check_bad_states(model: Model, bad_states: Any) -> np.ndarray:
+    if getattr(getattr(bad_states, "dtype", None), "kind", None) == "b":
+        bad_states = align("bad_states", bad_states, spaces(model)[:1], ValueError)
     listed = np.asarray(bad_states).tolist() if isinstance(bad_states, Array) else bad_states
     if isinstance(listed, str) or not isinstance(listed, Iterable):
         raise ValueError(f"bad_states must list states or be an array of booleans: {bad_states!r}")

@@ -57,6 +57,7 @@ def simplify(
         ValueError: for a size below 1, an id or action that the model lacks, or a tree that would
             not fit in memory.
     """
+    model = check_host_model(model)
     recipe = make_recipe(
         model, horizon, states, observations, memory_limit, state_subsets, observation_subsets
     )
@@ -80,9 +81,8 @@ def make_recipe(
     state_subsets: Subsets | None = None,
     observation_subsets: Subsets | None = None,
 ) -> Recipe:
-    """Checks the arguments that `simplify` and `sweep` share."""
-    check_untraced(model, states, observations)
-    check_model(model)
+    """Checks the arguments that `simplify` and `sweep` share, for a model that is checked."""
+    check_untraced(states, observations)
     horizon = choices.check_horizon(horizon)
     return Recipe(
         model,
@@ -92,6 +92,12 @@ def make_recipe(
         ),
         safe_memory() if memory_limit is None else check_amount("memory_limit", memory_limit),
     )
+
+
+def check_host_model(model: Model) -> Model:
+    """`check_model`, for a call that builds a tree."""
+    check_untraced(model)
+    return check_model(model)
 
 
 def check_untraced(*arguments: Any) -> None:

@@ -12,8 +12,8 @@ from jaxbounds._src.base.arrays import in_float64
 from jaxbounds._src.base.devices import map_over_devices
 from jaxbounds._src.base.progress import progress_bar
 from jaxbounds._src.kernels.custom_tails import Tails, TailTables, resolve_tails
-from jaxbounds._src.models.model import Model, bare, check_belief, check_model
-from jaxbounds._src.models.validation import real_array
+from jaxbounds._src.models.model import Model, bare, check_belief, check_model, spaces
+from jaxbounds._src.models.validation import labelled_array, real_array
 from jaxbounds._src.trees import footprint
 from jaxbounds._src.trees.ascent import bound_tree
 from jaxbounds._src.trees.bounds import CAUSES
@@ -80,7 +80,7 @@ def sweep(
         ValueError: for a size below 1, or a tree that would not fit in memory.
     """
     check_untraced(model, belief)
-    check_model(model)
+    model = check_model(model)
     state_sizes = _check_sizes("states", states, model.num_states)
     observation_sizes = _check_sizes("observations", observations, model.num_observations)
     recipe = make_recipe(model, horizon, max(state_sizes), max(observation_sizes), memory_limit)
@@ -166,10 +166,10 @@ def _check_sizes(name: str, sizes: Any, space: int) -> list[int]:
 
 
 def _check_beliefs(model: Model, belief: Any) -> np.ndarray:
-    beliefs = model.prior if belief is None else real_array("belief", belief, ValueError)
-    if beliefs.ndim == 2 and len(beliefs):
-        return np.stack([check_belief(model, row) for row in beliefs])
-    return check_belief(model, belief)
+    if belief is None or real_array("belief", belief, ValueError).ndim != 2 or not len(belief):
+        return check_belief(model, belief)
+    rows = labelled_array("belief", belief, (None, spaces(model)[0]), ValueError)
+    return np.stack([check_belief(model, row) for row in rows])
 
 
 def _beliefs_at_once(

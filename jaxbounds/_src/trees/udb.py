@@ -15,7 +15,7 @@ from jaxbounds._src.trees.ascent import tree_margin
 from jaxbounds._src.trees.bounds import Bounds, Nodes
 from jaxbounds._src.trees.choices import GivenPolicy, Subsets
 from jaxbounds._src.trees.evaluation import bound_with
-from jaxbounds._src.trees.simplification import simplify
+from jaxbounds._src.trees.simplification import check_host_model, simplify
 from jaxbounds._src.trees.tree import History, Tree
 
 _LEAST_MASS = 1e-250
@@ -68,6 +68,7 @@ def node_values(
     Returns:
         A `NodeValue` for each kept history that can happen. The root's history is `()`.
     """
+    model = check_host_model(model)
     tree = simplify(
         model,
         horizon=horizon,
@@ -125,6 +126,7 @@ def explore_by_udb(
         An iterator over each round's tree and its `Bounds` on the optimal value. To stop early,
         leave it once the best action is `proven`.
     """
+    model = check_host_model(model)
     tree = simplify(model, horizon=horizon, belief=belief, memory_limit=memory_limit)
     closed = tuple(np.zeros(ids.shape, bool) for ids in tree.observations)
     return _explore(
