@@ -116,6 +116,8 @@ def test_arithmetic_is_in_float64(reward, expected):
 def test_a_constant_that_was_rounded_to_float32_is_reported():
     with pytest.raises(jb.ModelError, match=r"rounds 0.1 to 0.10000000149.*astype\(float\)"):
         make(lambda p, s, a: COUNTS[s] / 3 * 0.1)
+    with pytest.raises(jb.ModelError, match=r"rounds 0.3 to"):
+        make(lambda p, s, a: 0.3 * jnp.mean(jnp.arange(3) < s))
     with pytest.warns(jb.ModelWarning, match="reward computes in float32"):
         make(lambda p, s, a: NARROW[s] * 0.1)
 
@@ -145,6 +147,7 @@ def test_a_look_up_past_the_end_is_refused(reward):
     [
         ("successors", lambda p, s, a: (jnp.arange(2)[s][None], jnp.ones(1))),
         ("observation_probability", lambda p, a, s, z: jnp.ones((2, 1))[s, z]),
+        ("sample_observation", lambda p, a, s, noise: jnp.zeros(2, int)[s]),
         ("likely_observations", lambda p, a, s: jnp.zeros((2, 1), int)[s]),
     ],
 )

@@ -53,7 +53,7 @@ def _apply(step: Step, given: list[_Marked]) -> list[_Marked]:
     results = apply(step, [x.value for x in given])
     if name in ("gather", "dynamic_slice"):
         look_up = _gather if name == "gather" else _dynamic_slice
-        return [_Marked(results[0], look_up(step, *given))]
+        return [_Marked(results[0], jnp.broadcast_to(look_up(step, *given), results[0].shape))]
     if all(x.mark is None for x in given):
         return [_Marked(result) for result in results]
     if name in _MOVES:
@@ -102,8 +102,10 @@ def _gather(step: Step, table: _Marked, index: _Marked) -> jax.Array:
     if not _handles_overrun(step, table.value.dtype):
         last = [table.value.shape[axis] - sizes[axis] for axis in numbers.start_index_map]
         wrong |= _outside(index.value, np.array(last, int))
-    inherited = lax.gather(table.marks(), index.value, numbers, sizes, mode="clip")
-    return inherited | jnp.expand_dims(jnp.any(wrong, axis=-1), numbers.offset_dims)
+    mark = jnp.expand_dims(jnp.any(wrong, axis=-1), numbers.offset_dims)
+    if table.mark is None:
+        return mark
+    return mark | lax.gather(table.mark, index.value, numbers, sizes, mode="clip")
 
 
 def _outside(index: Any, last: Any) -> jax.Array:
@@ -187,10 +189,12 @@ def _scatter(step: Step, shape: tuple[int, ...], old: _Marked, index: _Marked, n
 
 def _tests_for_nan(step: Step, shape: tuple[int, ...], *given: _Marked) -> Any:
     """`jnp.take` gives NaN past the end, and a test for that is the user's way to mask it."""
-    first, last = step.operands[0], step.operands[-1]
-    if step.primitive.name == "is_finite" or (isinstance(first, int) and first is last):
-        return given[0].marks() & ~jnp.isnan(given[0].value)
-    return _any_operand(step, shape, *given)
+    x, other = given[0], given[-1]
+    if not jnp.issubdtype(x.value.dtype, jnp.floating):
+        return x.marks() | other.marks()
+    if step.operands[0] is step.operands[-1]:
+        return x.marks() & ~jnp.isnan(x.value)
+    return other.marks() | (x.marks() & ~(jnp.isnan(x.value) & jnp.isinf(other.value)))
 
 
 _RULES: dict[str, Callable[..., Any]] = {
@@ -201,6 +205,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "dot_general": _dot,
     "dynamic_update_slice": _update_slice,
     "scatter": _scatter,
+    "eq": _tests_for_nan,
     "ne": _tests_for_nan,
     "is_finite": _tests_for_nan,
 }

@@ -15,6 +15,8 @@ from jaxbounds._src.models.validation import TOLERANCE, label, rounding
 TRANSITION_ROW, OBSERVATION_ROW = "transition row", "observation row"
 _ROW_OF = {"reward": "reward", "successors": TRANSITION_ROW}
 _CHUNK_ENTRIES = 2**21
+_NOISE = 0.9
+"""The one draw that the sampler is tried with. `check` tries many."""
 _MOST_SUMMED = 2**26
 """Up to this many `(action, state, observation)` triples, every one is looked at."""
 
@@ -109,6 +111,7 @@ def _overruns(
         "successors": [probability],
         "observation_probability": [likelihood & (observations >= 0)],
         "likely_observations": marks("likely_observations", action, state),
+        "sample_observation": marks("sample_observation", action, state, jnp.asarray(_NOISE)),
     }
     return {name: jnp.any(parts[0]) for name, parts in found.items() if parts}
 

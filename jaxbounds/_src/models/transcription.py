@@ -20,6 +20,8 @@ from jaxbounds._src.models.program import Operand, Program, Step, Type, is_key
 
 _CALLS = {"jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
 _ARITHMETIC = {"add", "sub", "mul", "div", "rem", "pow", "max", "min", "clamp", "atan2"}
+_CONVERTING = {"div", "exp", "exp2", "log", "log1p", "sqrt", "tanh"}
+"""JAX converts booleans to float32 for these, as in a mean. Other such casts are the user's."""
 _LEFT_NARROW = {"eq", "ne", "lt", "le", "gt", "ge"} | {
     "bitcast_convert_type",
     "nextafter",
@@ -48,6 +50,7 @@ def transcribe(jaxpr: ClosedJaxpr) -> tuple[Program, list[Rounded]]:
 class _Value(NamedTuple):
     operand: Operand
     from_integers: bool = False
+    from_booleans: bool = False
     rounded: np.generic | None = None
 
 
@@ -96,6 +99,8 @@ class _Scribe:
         after: list[Any] = [variable.aval for variable in equation.outvars]
         operands = [value.operand for value in given]
         from_integers = any(value.from_integers for value in given)
+        from_booleans = any(value.from_booleans for value in given)
+        from_integers |= from_booleans and name in _CONVERTING
         if name in _ARITHMETIC:
             constants = (value.rounded for value in given if value.rounded is not None)
             self._rounded += [Rounded(constant, from_integers) for constant in constants]
@@ -111,10 +116,13 @@ class _Scribe:
         if name == "convert_element_type" and _is_narrow(after[0].dtype):
             source = before[0]
             from_integers |= source.dtype.kind in "iu" and source.dtype.itemsize < 8
+            from_booleans |= source.dtype.kind == "b"
             if source.dtype.kind == "f" and after[0].dtype.kind != "c" and not source.weak_type:
                 results = self._round(results[0], after[0].dtype)  # The user asked for this.
         return [
-            _Value(result, from_integers and _is_narrow(aval.dtype))
+            _Value(result, from_integers, from_booleans)
+            if _is_narrow(aval.dtype)
+            else _Value(result)
             for result, aval in zip(results, after, strict=True)
         ]
 

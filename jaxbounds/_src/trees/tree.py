@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbounds._src.base.arguments import check_count
-from jaxbounds._src.base.arrays import Array, is_traced, standard_settings
+from jaxbounds._src.base.arrays import Array, is_traced
 from jaxbounds._src.models.model import NO_OBSERVATION, Model
 
 NOTHING = -1
@@ -125,12 +125,12 @@ def _check_size(name: str, size: Any) -> Any:
     return check_count(name, np.asarray(size)[()] if isinstance(size, Array) else size)
 
 
-@standard_settings()
 def _narrow(name: str, masks: tuple[Array, ...], sizes: Any) -> tuple[Array, ...]:
-    return tuple(
-        mask if size is None else mask & (np.arange(mask.shape[-1]) < size)
-        for mask, size in zip(masks, by_depth(name, sizes, len(masks)), strict=True)
-    )
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return tuple(
+            mask if size is None else mask & (np.arange(mask.shape[-1]) < size)
+            for mask, size in zip(masks, by_depth(name, sizes, len(masks)), strict=True)
+        )
 
 
 def check_tree(model: Model, tree: object) -> Tree:
