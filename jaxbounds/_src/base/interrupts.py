@@ -126,7 +126,10 @@ def _handler() -> object:
 
 
 def _is_ours(frame: FrameType) -> bool:
-    return _package(frame) == "jaxbounds" and frame.f_globals is not globals()
+    """Whether this is the library at work, and neither this module nor a step of an import."""
+    if _package(frame) != "jaxbounds" or frame.f_globals is globals():
+        return False
+    return frame.f_back is None or _package(frame.f_back) != "importlib"
 
 
 def _is_fragile(frame: FrameType | None) -> bool:

@@ -21,6 +21,7 @@ def run() -> int:
     cache.turn_on()
     # Imports make many objects and little garbage, so collecting it only costs time.
     gc.disable()
+    import jaxbounds._src.cli.options  # noqa: F401  Every command needs it, and it needs JAX.
     from jaxbounds._src.cli.main import main
 
     gc.freeze()
