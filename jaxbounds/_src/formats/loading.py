@@ -33,7 +33,7 @@ def load(path: PathLike, *, discount: float | None = None) -> Model:
     file = check_path(path)
     discount = None if discount is None else check_discount(discount)
     with interrupts.guarded(), prefixed(file):
-        text = read_text(file)
+        text = read_text(file, foreign.refuse_binary)
         try:
             return read_pomdpx(text, discount) if _is_xml(text) else read_pomdp(text, discount)
         except ModelError:

@@ -8,7 +8,7 @@ import math
 import re
 import zlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxbounds._src.base.errors import ModelError
 from jaxbounds._src.base.memory import format_bytes
-from jaxbounds._src.formats import foreign, limits
+from jaxbounds._src.formats import limits
 
 _CHUNK = 2**18
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -40,10 +40,13 @@ _NUMBER_HINTS = {
 _INVISIBLE = re.compile("[\ufeff\u200b\u2060]")
 
 
-def read_text(path: Path) -> str:
-    """A file's text, whatever its compression and encoding, with plain spaces and line ends."""
+def read_text(path: Path, screen: Callable[[bytes], None] = lambda data: None) -> str:
+    """A file's text, whatever its compression and encoding, with plain spaces and line ends.
+
+    `screen` sees the bytes first, and may refuse them with a better message.
+    """
     data = _read_bytes(path)
-    foreign.refuse_binary(data)
+    screen(data)
     limits.check_memory(f"{len(data):,} bytes of text", len(data) * limits.MEMORY_PER_BYTE)
     text = _decode(data).rstrip("\x1a")  # DOS editors end a file with Ctrl-Z.
     if "\r" in text:
