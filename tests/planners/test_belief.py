@@ -36,7 +36,8 @@ def test_a_rare_observation_gives_the_exact_posterior(alarm):
         (0, 2, "observation 'siren' is impossible after action 'wait'"),
         (0, 3, "got observation 3, but"),
         (-1, 0, "got action -1, but"),
-        (0, "alarm", "'alarm', which is no observation"),
+        (0, "bell", "'bell', which is no observation of the model; it has 'quiet', 'alarm'"),
+        ("wait", "siren", "'siren' is impossible"),
     ],
 )
 def test_what_cannot_happen_is_named(alarm, action, seen, message):

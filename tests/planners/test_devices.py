@@ -13,6 +13,7 @@ from jaxbounds import domains
 from jaxbounds._src.models.model import bare
 from jaxbounds._src.planners import episodes, players, sampler, trajectory_bounds
 from jaxbounds._src.planners.settings import PLANNERS, Budget, Planner
+from jaxbounds._src.planners.tracking import track
 
 SCRIPT = """
 import hashlib, jax, jaxbounds as jb
@@ -43,7 +44,7 @@ def test_the_other_kernels_lower_for_cuda():
     bounds = trajectory_bounds.TrajectoryBounds(model, horizon=5, capacity=10)
     with jax.enable_x64(True):
         assert_lowers_for_cuda(episodes.step_world, model, ids, ids, np.zeros((4, 3)))
-        assert_lowers_for_cuda(players.update_beliefs, model, (np.ones((4, 2)), ids, ids))
+        assert_lowers_for_cuda(players.update_beliefs, model, (track(np.ones((4, 2))), ids, ids))
         chunk = (*[np.zeros((4, 6), np.int32)] * 3, ids)
         add = functools.partial(trajectory_bounds.add_chunk, native=False)
         assert_lowers_for_cuda(add, (bounds._task, bounds._belief, chunk, 4), bounds._book)

@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 from jaxbounds._src.base.arguments import check_count
 from jaxbounds._src.base.arrays import in_float64
 from jaxbounds._src.kernels.custom_tails import Tails
-from jaxbounds._src.models.model import Model, check_model
-from jaxbounds._src.planners.belief import first_belief, update_belief
+from jaxbounds._src.models.model import Model, check_belief, check_model
+from jaxbounds._src.planners.belief import first_belief, update_tracked
 from jaxbounds._src.planners.deciders import make_decider
 from jaxbounds._src.planners.results import Decision, to_decision
 from jaxbounds._src.planners.settings import Planner, check_budget, check_planner
+from jaxbounds._src.planners.tracking import track
 
 
 class Agent:
@@ -20,7 +21,8 @@ class Agent:
     It takes the arguments of `plan`. It compiles once, for every number of steps left.
 
     Attributes:
-        belief: `[S]` the distribution of the current state.
+        belief: `[S]` the distribution of the current state. A possible state never has 0: below
+            2.2e-308 it shows as that, while the agent keeps its exact probability.
         steps_left: the decisions that remain.
     """
 
@@ -32,7 +34,7 @@ class Agent:
         horizon: int,
         planner: str | Planner = "rb-pomcp",
         belief: ArrayLike | None = None,
-        initial_observation: int | None = None,
+        initial_observation: int | str | None = None,
         iterations: int | None = None,
         time_limit: float | None = None,
         tails: str | Tails = "informed",
@@ -42,8 +44,8 @@ class Agent:
         self._model, self._planner = model, check_planner(planner)
         self.steps_left = check_count("horizon", horizon)
         self.belief = first_belief(model, belief, initial_observation)
-        random = np.random.default_rng(check_count("seed", seed, 0))
-        self._seeds = random.integers(2**64, size=(self.steps_left + 1, 1), dtype=np.uint64)
+        self._tracked, self._shown = track(self.belief), self.belief.copy()
+        self._seed = check_count("seed", seed, 0)
         budget = check_budget(iterations, time_limit)
         self._decider = make_decider(model, self.steps_left, self._planner, budget, tails, 1)
 
@@ -51,20 +53,25 @@ class Agent:
     def plan(self) -> Decision:
         """Decides what to do now. The agent moves on only when it is told to `observe`."""
         self._check_running()
-        choice = self._decider.decide(
-            self.belief[None], self.steps_left, self._seeds[self.steps_left]
-        )
+        seeds = np.random.PCG64(self._seed).advance(self.steps_left % 2**128).random_raw(1)
+        choice = self._decider.decide(self.belief[None], self.steps_left, seeds)
         choice = jax.tree.map(lambda field: field[0], choice)
         return to_decision(self._model, choice, self._planner.epsilon)
 
-    def observe(self, action: int, observation: int) -> None:
+    def observe(self, action: int | str, observation: int | str) -> None:
         """Moves on by the action that was taken, planned or not, and what was then seen.
+
+        Each is given by its index or its name.
 
         Raises:
             ValueError: if the observation was impossible. The agent is then unchanged.
         """
         self._check_running()
-        self.belief = update_belief(self._model, self.belief, action, observation)
+        before = self._tracked
+        if not isinstance(self.belief, np.ndarray) or not np.array_equal(self.belief, self._shown):
+            before = track(check_belief(self._model, self.belief))  # The caller has set it.
+        self._tracked, self._shown = update_tracked(self._model, before, action, observation)
+        self.belief = self._shown.copy()
         self.steps_left -= 1
 
     def _check_running(self) -> None:
@@ -78,7 +85,7 @@ def plan(
     horizon: int,
     planner: str | Planner = "rb-pomcp",
     belief: ArrayLike | None = None,
-    initial_observation: int | None = None,
+    initial_observation: int | str | None = None,
     iterations: int | None = None,
     time_limit: float | None = None,
     tails: str | Tails = "informed",
@@ -93,6 +100,7 @@ def plan(
             `planning.Planner` with settings of your own.
         belief: `[S]` all that is known of the state; the prior by default.
         initial_observation: what was seen before the first action, if the model shows anything.
+            The name of an observation stands for its index.
         iterations: the most simulations (POMCP), trials (DESPOT) or nodes (`certified`). It is
             1,000 if there is no `time_limit` either.
         time_limit: the most seconds, without compilation.

@@ -8,21 +8,25 @@ from jax.typing import ArrayLike
 
 from jaxbounds._src.base.arguments import check_count
 from jaxbounds._src.base.arrays import Array, in_float64, is_traced
-from jaxbounds._src.base.ids import check_id
+from jaxbounds._src.base.ids import check_id, resolve_name
 from jaxbounds._src.models.model import Model, bare, check_belief, check_model
+from jaxbounds._src.planners.tracking import Tracked, advance, track
 
 
-def update_belief(model: Model, belief: ArrayLike, action: int, observation: int) -> np.ndarray:
+def update_belief(
+    model: Model, belief: ArrayLike, action: int | str, observation: int | str
+) -> np.ndarray:
     """The exact posterior after taking `action` and seeing `observation`.
 
     Args:
         model: the POMDP.
         belief: `[S]` the distribution of the state before the action.
-        action: its index.
-        observation: its index. However unlikely it was, the posterior is exact.
+        action: its index or its name.
+        observation: likewise. However unlikely it was, the posterior is exact.
 
     Returns:
-        `[S]` the distribution of the state after the action, in float64.
+        `[S]` the distribution of the state after the action, in float64. A state that is still
+        possible keeps at least 2.2e-308; `Agent` also remembers how far below that it lies.
 
     Raises:
         ValueError: naming the observation, if it was impossible.
@@ -30,19 +34,33 @@ def update_belief(model: Model, belief: ArrayLike, action: int, observation: int
     if is_traced(model, belief, action, observation):
         raise ValueError("update_belief raises errors, so it cannot be traced; use belief_step")
     model = check_model(model)
-    before = check_belief(model, belief)
+    return update_tracked(model, track(check_belief(model, belief)), action, observation)[1]
+
+
+@in_float64
+def update_tracked(
+    model: Model, before: Tracked, action: int | str, observation: int | str
+) -> tuple[Tracked, np.ndarray]:
+    """`advance` on the host, for an action and an observation that a user gave."""
+    action = resolve_name("action", action, model._about.actions)
     action = check_id("action", action, model.num_actions, "got")
+    observation = resolve_name("observation", observation, model._about.observations)
     observation = check_id("observation", observation, model.num_observations, "got")
-    after, possible = in_float64(_update)(bare(model), before, action, observation)
-    if not possible:
+    after, belief = jax.device_get(_advance(bare(model), before, action, observation))
+    if not belief.any():
         raise impossible(model, action, observation)
-    return np.asarray(after)
+    return after, belief
+
+
+_advance = jax.jit(advance)
 
 
 def belief_step(
     model: Model, belief: ArrayLike, action: ArrayLike, observation: ArrayLike
 ) -> tuple[jax.Array, jax.Array]:
     """`update_belief` as a pure function, for `jit` and `vmap`. It needs x64 to be on.
+
+    Its arithmetic is plain and differentiable, so a probability below 2.2e-308 becomes 0.
 
     Returns:
         The `[S]` posterior, and a flag that says whether the observation was possible. If it was
@@ -65,9 +83,6 @@ def belief_step(
     return joint / jnp.where(total > 0, total, 1.0), total > 0
 
 
-_update = jax.jit(belief_step)
-
-
 def impossible(model: Model, action: int, observation: int) -> ValueError:
     """The error for an observation of probability 0."""
     return ValueError(
@@ -82,7 +97,7 @@ def condition(model: Model, belief: np.ndarray, seen: Array) -> np.ndarray:
     return joint / joint.sum(axis=-1, keepdims=True)
 
 
-def first_belief(model: Model, belief: object, initial_observation: int | None) -> np.ndarray:
+def first_belief(model: Model, belief: object, initial_observation: int | str | None) -> np.ndarray:
     """`[S]` all that one agent knows before it acts.
 
     A belief that the caller gives is taken as that. The prior still has to be conditioned on what
@@ -101,6 +116,8 @@ def first_belief(model: Model, belief: object, initial_observation: int | None) 
                 "pass what was seen as initial_observation, or pass a belief"
             )
         return known
-    if check_count("initial_observation", initial_observation, 0) not in possible:
-        raise ValueError(f"initial observation {initial_observation} is impossible")
-    return condition(model, known, np.asarray(initial_observation))
+    seen = resolve_name("observation", initial_observation, model._about.observations)
+    if check_count("initial_observation", seen, 0) not in possible:
+        shown = repr(initial_observation) if isinstance(initial_observation, str) else seen
+        raise ValueError(f"initial observation {shown} is impossible")
+    return condition(model, known, np.asarray(seen))

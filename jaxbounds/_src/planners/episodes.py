@@ -63,7 +63,8 @@ def simulate(
         start = check_belief(model, belief)
         horizon, episodes = check_count("horizon", horizon), check_count("episodes", episodes)
         random = np.random.default_rng(check_count("seed", seed, 0))
-        check_room("the records", _BYTES_PER_STEP * episodes * horizon, "run fewer episodes")
+        size = _BYTES_PER_STEP * episodes * horizon
+        check_room("the records", size, "run fewer episodes, or reduce the horizon")
         budget = check_budget(iterations, time_limit)
         player: PlanningPlayer | PolicyPlayer
         if isinstance(planner, Policy):

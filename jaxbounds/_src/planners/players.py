@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxbounds._src.base.arrays import Array, pad
 from jaxbounds._src.base.clock import Stopwatch
 from jaxbounds._src.models.digest import model_digest
 from jaxbounds._src.models.model import Model, bare
-from jaxbounds._src.planners.belief import belief_step, condition, impossible
+from jaxbounds._src.planners.belief import condition, impossible
 from jaxbounds._src.planners.deciders import Decider
+from jaxbounds._src.planners.tracking import Tracked, advance, track
 from jaxbounds._src.search.policy import Policy
 
 _POLICY_BATCH = 4096
@@ -39,6 +39,7 @@ class PlanningPlayer:
         self.decider, self.batch, self.seconds = decider, decider.batch, 0.0
         self._model, self._on_device = model, jax.device_put(bare(model))
         self._start = self._beliefs = start
+        self._tracked = track(start)
 
     def begin(self, count: int, shown: np.ndarray | None) -> None:
         """Starts `count` episodes, with the `[B]` things that they show at the start, if any."""
@@ -46,6 +47,7 @@ class PlanningPlayer:
             self._beliefs = np.tile(self._start, (count, 1))
         else:
             self._beliefs = condition(self._model, self._start, shown)
+        self._tracked = track(pad(self._beliefs, self.batch))
 
     def move(self, steps_left: int, seeds: np.ndarray) -> Move:
         """Decides in each episode."""
@@ -56,10 +58,10 @@ class PlanningPlayer:
 
     def observe(self, actions: np.ndarray, observations: np.ndarray) -> None:
         """Takes in what each episode's action led to."""
-        rows = tuple(pad(field, self.batch) for field in (self._beliefs, actions, observations))
-        updated = update_beliefs(self._on_device, rows)
-        self._beliefs, possible = (np.asarray(field)[: len(actions)] for field in updated)
-        for episode in np.flatnonzero(~possible)[:1]:
+        rows = (self._tracked, pad(actions, self.batch), pad(observations, self.batch))
+        self._tracked, beliefs = update_beliefs(self._on_device, rows)
+        self._beliefs = np.asarray(beliefs)[: len(actions)]
+        for episode in np.flatnonzero(~self._beliefs.any(axis=1))[:1]:
             raise impossible(self._model, actions[episode], observations[episode])
 
 
@@ -96,9 +98,9 @@ class PolicyPlayer:
 
 
 @jax.jit
-def update_beliefs(model: Model, rows: tuple[ArrayLike, ...]) -> tuple[jax.Array, jax.Array]:
-    """`belief_step` for `[B]` beliefs, actions and observations.
+def update_beliefs(model: Model, rows: tuple[Tracked, Array, Array]) -> tuple[Tracked, jax.Array]:
+    """`advance` for `[B]` beliefs, actions and observations.
 
     An update lists every state's successors, so taking one at a time keeps the memory flat.
     """
-    return jax.lax.map(lambda row: belief_step(model, *row), rows)
+    return jax.lax.map(lambda row: advance(model, *row), rows)

@@ -17,7 +17,7 @@ from jaxbounds._src.planners.despot import make_despot
 from jaxbounds._src.planners.ledger import node_bytes
 from jaxbounds._src.planners.loops import NativeFirst, as_one_kernel
 from jaxbounds._src.planners.pomcp import make_pomcp
-from jaxbounds._src.planners.settings import ENDLESS, Budget, Planner, check_room
+from jaxbounds._src.planners.settings import ENDLESS, Budget, Planner, check_path_length, check_room
 from jaxbounds._src.planners.sums import make_charges
 from jaxbounds._src.planners.task import Choice, Search, Task
 
@@ -44,6 +44,7 @@ class Sampler:
         tails: str | Tails,
         episodes: int,
     ) -> None:
+        check_path_length(horizon)
         self.work, self._budget = 0, budget
         charges, self.tails = None, None
         if planner.name != "pomcp":

@@ -14,6 +14,9 @@ ENDLESS = 2**62
 
 _BASELINES = ("pomcp", "ar-despot")
 _DEFAULT_ITERATIONS = 1000
+_LONGEST_PATH = 2**29
+"""Depths are int32, and each step draws three random numbers."""
+_BYTES_PER_DEPTH = 512
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,4 +94,13 @@ def check_budget(iterations: object, time_limit: object) -> Budget:
 def check_room(what: str, size: int, remedy: str) -> None:
     """Refuses `what`, which would take `size` bytes, if the machine cannot spare them."""
     if size > safe_memory():
-        raise ValueError(f"{what} would take {format_bytes(size)}; {remedy}")
+        amount = format_bytes(size) if size < 2**64 else "more memory than any machine has"
+        raise ValueError(f"{what} would take {amount}; {remedy}")
+
+
+def check_path_length(horizon: int) -> None:
+    """Refuses a horizon that a sampled trajectory, which holds every step, cannot reach."""
+    remedy = "reduce the horizon, or use the planner 'certified'"
+    check_room("a trajectory to the horizon", _BYTES_PER_DEPTH * horizon, remedy)
+    if horizon > _LONGEST_PATH:
+        raise ValueError(f"a trajectory has at most {_LONGEST_PATH:,} steps; {remedy}")

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxbounds._src.base.arguments import check_amount, check_count
 from jaxbounds._src.base.arrays import in_float64, pad
+from jaxbounds._src.base.ids import resolve_name
 from jaxbounds._src.kernels.custom_tails import Tails
 from jaxbounds._src.models.model import Model, bare, check_model
 from jaxbounds._src.planners import ledger, sums, trie
@@ -16,7 +17,7 @@ from jaxbounds._src.planners.belief import first_belief
 from jaxbounds._src.planners.ledger import Ledger, Visit
 from jaxbounds._src.planners.loops import NativeFirst, as_one_kernel, read_row
 from jaxbounds._src.planners.results import Decision, to_decision
-from jaxbounds._src.planners.settings import check_room
+from jaxbounds._src.planners.settings import check_path_length, check_room
 from jaxbounds._src.planners.task import Choice, Root, Task, act_on_bounds, open_root, tighten
 from jaxbounds._src.planners.trie import ROOT, Trie
 
@@ -51,13 +52,14 @@ class TrajectoryBounds:
         *,
         horizon: int,
         belief: ArrayLike | None = None,
-        initial_observation: int | None = None,
+        initial_observation: int | str | None = None,
         tails: str | Tails = "informed",
         epsilon: float = 1e-6,
         capacity: int = 100_000,
     ) -> None:
         model = check_model(model)
         self._model, self._horizon = model, check_count("horizon", horizon)
+        check_path_length(self._horizon)
         self._belief = jnp.asarray(first_belief(model, belief, initial_observation))
         capacity = min(check_count("capacity", capacity), ledger.largest_capacity(model))
         check_room("the tables", capacity * ledger.node_bytes(model), "reduce the capacity")
@@ -81,6 +83,8 @@ class TrajectoryBounds:
         lengths: ArrayLike | None = None,
     ) -> Decision:
         """Takes in `B` trajectories of up to `T` steps from the root, and returns `decision`.
+
+        States, actions and observations are given by their indices or their names.
 
         Args:
             states: `[B, T + 1]` the root's state, then the state after each action.
@@ -119,10 +123,26 @@ def _check_trajectories(
     lengths = np.full(count, steps) if lengths is None else lengths
     lengths = _check_ids("lengths", lengths, (count,), steps + 1, True)
     real = np.arange(steps + 1) <= lengths[:, None]
+    states = _resolve_names("state", states, model._about.states, real)
+    actions = _resolve_names("action", actions, model._about.actions, real[:, 1:])
+    observations = _resolve_names(
+        "observation", observations, model._about.observations, real[:, 1:]
+    )
     states = _check_ids("states", states, real.shape, model.num_states, real)
     actions = _check_ids("actions", actions, shape, model.num_actions, real[:, 1:])
     seen = _check_ids("observations", observations, shape, model.num_observations, real[:, 1:])
     return (*(pad(ids, horizon + 1, axis=1) for ids in (states, actions, seen)), lengths)
+
+
+def _resolve_names(
+    kind: str, values: ArrayLike, names: tuple[str, ...] | None, real: np.ndarray
+) -> ArrayLike:
+    """`values` with ids in place of the names among those that are `real`."""
+    if np.asarray(values).dtype.kind not in "UO" or np.shape(values) != real.shape:
+        return values
+    given = np.where(real, np.asarray(values, object), 0).ravel()
+    ids = {name: resolve_name(kind, name, names) for name in set(given) if isinstance(name, str)}
+    return np.reshape([ids.get(value, value) for value in given], real.shape)
 
 
 def _check_ids(
