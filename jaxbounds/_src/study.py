@@ -12,13 +12,15 @@ import numpy as np
 from jaxbounds._src.base.arguments import check_count
 from jaxbounds._src.base.files import PathLike
 from jaxbounds._src.base.progress import progress_bar
-from jaxbounds._src.models.digest import model_digest
-from jaxbounds._src.models.model import Model, check_model
+from jaxbounds._src.formats.twins import widen
+from jaxbounds._src.models.digest import Fingerprint
+from jaxbounds._src.models.labels import align
+from jaxbounds._src.models.model import Model, check_model, spaces
 from jaxbounds._src.planners.episodes import simulate as simulate_model
 from jaxbounds._src.planners.settings import Planner, check_planner
 from jaxbounds._src.search.certify import certify as certify_model
 from jaxbounds._src.study_jobs import Job, Result, make_runner
-from jaxbounds._src.study_store import Store, describe
+from jaxbounds._src.study_store import Question, Store
 
 if TYPE_CHECKING:
     import xarray
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 _TIMES = ("seconds", "compile_seconds")
 _CERTIFIED = ("lower", "upper", "gap", "action", "regret", "proven", "status", "nodes", *_TIMES)
 _SIMULATED = ("mean", "stderr", "episodes", "simulations_per_second", *_TIMES)
+_EPSILON = inspect.signature(certify_model).parameters["epsilon"].default
 
 _Axes = dict[str, dict[Any, Any]]
 """For each argument that varies, its values by their labels."""
@@ -132,14 +135,16 @@ def _run(
     """Runs the jobs that the folder lacks, and gathers them all."""
     if not isinstance(models, Mapping) or not models:
         raise ValueError("models must map names to models, as in {'tiger': domains.tiger()}")
-    runner = make_runner(client, {name: check_model(model) for name, model in models.items()})
-    digests = {name: model_digest(model) for name, model in models.items()}
-    store = Store(folder)
-    jobs = []
+    models = {name: check_model(model) for name, model in models.items()}
+    runner, store = make_runner(client, models), Store(folder)
+    fingerprints = {name: Fingerprint(model) for name, model in models.items()}
+    jobs, questions = [], {}
     for name, *values in itertools.product(models, *(axis.values() for axis in axes.values())):
-        arguments = dict(zip(axes, values, strict=True)) | options
-        jobs.append(Job(name, arguments, describe(_KINDS[function], digests[name], arguments)))
-    results = {job.key: store.read(job.key) for job in jobs}
+        arguments = dict(zip(axes, values, strict=True)) | _by_position(models[name], options)
+        question = Question(_KINDS[function], fingerprints[name], arguments)
+        jobs.append(Job(name, arguments, question.text(question.model.digest)))
+        questions[jobs[-1].key] = question
+    results = {key: _recall(store, question) for key, question in questions.items()}
     missing = {job.key: job for job in jobs if results[job.key] is None}
     done = len(results) - len(missing)
     with (
@@ -147,13 +152,33 @@ def _run(
         contextlib.closing(runner(function, list(missing.values()))) as finished,
     ):
         for job, result in finished:
-            store.write(job.key, result)
+            store.write(questions[job.key], result)
             results[job.key] = result
             bar.update()
     return _gather({"model": dict(models)} | axes, [results[job.key] for job in jobs])
 
 
 _KINDS: dict[Callable[..., Result], str] = {_certify_one: "certify", _simulate_one: "simulate"}
+
+
+def _by_position(model: Model, options: dict[str, Any]) -> dict[str, Any]:
+    """The options with a labelled belief in the model's order, since a run's key has no labels."""
+    if options.get("belief") is None:
+        return options
+    return options | {"belief": align("belief", options["belief"], spaces(model)[:1], ValueError)}
+
+
+def _recall(store: Store, question: Question) -> Result | None:
+    """A stored run, with its bounds widened if it was about a twin of the model."""
+    if (found := store.read(question)) is None:
+        return None
+    result, distance = found
+    if not distance or question.function != "certify":
+        return result
+    epsilon = question.arguments.get("epsilon", _EPSILON)
+    allowance = question.model.allowance(distance, question.arguments["horizon"])
+    new = widen(result, allowance, epsilon)
+    return result | new | {"gap": new["upper"] - new["lower"], "proven": new["regret"] <= epsilon}
 
 
 def _gather(axes: _Axes, results: list[Any]) -> "xarray.Dataset":

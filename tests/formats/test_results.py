@@ -8,6 +8,7 @@ import pickle
 import numpy as np
 import pytest
 from formats.support import PUMP, SAMPLES, value
+from scipy import sparse
 
 import jaxbounds as jb
 from jaxbounds._src.formats.results import _checksum
@@ -61,6 +62,53 @@ def test_a_fresh_result_comes_back_whole(tmp_path, model, options):
     json.loads((tmp_path / "a.json").read_text(), parse_constant=pytest.fail)
 
 
+def test_a_certificate_says_what_belief_it_is_about(tmp_path, model, certificate):
+    jb.save_result(jb.certify(model, horizon=1, belief=[0, 0.25, 0.75]), tmp_path / "a")
+    loaded = jb.load_result(tmp_path / "a", model)
+    assert loaded.belief.tolist() == [0, 0.25, 0.75]
+    assert "{1}: 0.25, {2}: 0.75".format(*model.state_names) in str(loaded)
+    assert certificate.belief is None
+    assert "not recorded" in str(certificate)
+
+
+def test_a_large_belief_is_short_in_a_file_and_in_print(tmp_path):
+    size = 5000
+    model = jb.tabular([sparse.eye_array(size)], np.ones((1, size, 1)), np.ones((size, 1)))
+    cert = jb.certify(model, horizon=1)
+    jb.save_result(cert, tmp_path / "a")
+    assert (tmp_path / "a").stat().st_size < 3000
+    np.testing.assert_array_equal(jb.load_result(tmp_path / "a", model).belief, model.prior)
+    assert "uniform over all 5,000 states" in str(cert)
+    half = dataclasses.replace(cert, belief=np.repeat([0, 2 / size], size // 2))
+    assert "state 2503: 0.0004, 2,496 more: 0.9984" in str(half)
+
+
+def test_a_reason_replaces_the_stock_advice(tmp_path, model, certificate):
+    stuck = dataclasses.replace(certificate, status="precision_limit")
+    assert "precision_limit: rounding alone" in str(stuck)
+    jb.save_result(dataclasses.replace(stuck, reason="<b> is huge"), tmp_path / "a")
+    assert (
+        "precision_limit: &lt;b&gt; is huge" in jb.load_result(tmp_path / "a", model)._repr_html_()
+    )
+
+
+def test_a_loaded_policy_takes_its_models_names(tmp_path, certificate):
+    tables = (PUMP.transition, PUMP.observation, PUMP.reward)
+    renamed = jb.tabular(
+        *tables, prior=PUMP.prior, discount=PUMP.discount, observation_names=["1", "0"]
+    )
+    policy = jb.load_result(SAMPLES / "policy-v1.json", renamed)
+    for node in range(len(policy.actions)):
+        assert [policy.next(node, name) for name in "10"] == [policy.next(node, z) for z in (0, 1)]
+    with pytest.raises(ValueError, match="'2', which is no observation"):
+        policy.next(0, "2")
+
+
+def test_a_horizon_past_int64_is_kept(tmp_path, model, certificate):
+    jb.save_result(dataclasses.replace(certificate.policy, horizon=10**19), tmp_path / "a")
+    assert jb.load_result(tmp_path / "a", model).horizon == 10**19
+
+
 def test_names_stay_text(tmp_path, model, certificate):
     named = dataclasses.replace(certificate, action_names=('"\x1b[2J\xa0\0', "inf"))
     jb.save_result(named, tmp_path / "a")
@@ -108,8 +156,10 @@ def places(record, path=()):
             yield from places(record[key], (*path, key))
 
 
-def test_a_right_checksum_does_not_let_a_broken_result_through(tmp_path, model):
-    document = json.loads((SAMPLES / "certificate-v1.json").read_text())
+@pytest.mark.parametrize("name", ["certificate-v1.json", "certificate-v2.json"])
+def test_a_right_checksum_does_not_let_a_broken_result_through(tmp_path, model, name):
+    assert jb.load_result(SAMPLES / name, model).lower == pytest.approx(value(model, 6))
+    document = json.loads((SAMPLES / name).read_text())
     content, refused = {"certificate": document["certificate"]}, 0
     for *path, last in places(content):
         for junk in (None, True, -1, 99, 10**400, 0.5, np.nan, "inf", "x", [], [[0]], {}):

@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray
 
@@ -76,6 +77,14 @@ def test_a_run_is_known_by_its_numbers_and_not_by_its_name(tmp_path, calls):
     assert [runs(tiger, belief=b) for b in ([1, 0], np.array([1.0, 0]), [0, 1])] == [1, 0, 1]
 
 
+def test_a_labelled_belief_is_known_by_its_labels(tmp_path):
+    model = jb.tabular([np.eye(2)], np.ones((1, 2, 1)), [[0], [1]], state_names=["off", "on"])
+    for labels, value in ((["off", "on"], 0.75), (["on", "off"], 0.25)):
+        belief = pd.Series([0.25, 0.75], labels)
+        found = study.certify({"lamp": model}, horizons=[1], belief=belief, folder=tmp_path)
+        assert found.lower.item() == pytest.approx(value)
+
+
 def test_a_folder_of_version_1_is_read_and_a_changed_one_is_not_trusted(tmp_path, calls):
     folder = shutil.copytree(Path(__file__).parent / "version_1", tmp_path / "runs")
     (file,) = folder.iterdir()
@@ -89,8 +98,8 @@ def test_a_folder_of_version_1_is_read_and_a_changed_one_is_not_trusted(tmp_path
         file.write_text(damaged)
         with pytest.warns(UserWarning, match="damaged"):
             assert lower() == pytest.approx(2.763096)
-    file.write_text(newer := kept.replace('"version": 1', '"version": 2'))
-    with pytest.raises(ValueError, match="version 2"):
+    file.write_text(newer := kept.replace('"version": 1', '"version": 9'))
+    with pytest.raises(ValueError, match="version 9"):
         lower()
     assert file.read_text() == newer
 

@@ -14,7 +14,9 @@ from jaxbounds._src.base.errors import ModelError
 from jaxbounds._src.base.files import PathLike, atomic_write, check_path
 from jaxbounds._src.formats import limits
 from jaxbounds._src.formats.text import prefixed, quote, read_text
-from jaxbounds._src.models.digest import model_digest
+from jaxbounds._src.formats.twins import widen_certificate
+from jaxbounds._src.models.digest import Fingerprint
+from jaxbounds._src.models.entries import hides_observations
 from jaxbounds._src.models.model import Model, check_model
 from jaxbounds._src.search.certificate import STATUSES, TRACE_FIELDS, Certificate
 from jaxbounds._src.search.policy import Policy
@@ -52,7 +54,9 @@ def save_result(result: Certificate | Policy, path: PathLike) -> None:
 def load_result(path: PathLike, model: Model) -> Certificate | Policy:
     """Reads what `save_result` wrote. Nothing in the file is run.
 
-    The checksum catches damage, not forgery: the bounds are read, not proven again.
+    The checksum catches damage, not forgery: the bounds are read, not proven again. If the
+    model differs from the certified one in its last bits, as after `save` and `load`, they are
+    widened to hold for it.
 
     Args:
         path: the file.
@@ -68,12 +72,24 @@ def load_result(path: PathLike, model: Model) -> Certificate | Policy:
         content = _content(read_text(file))
         kind, read = ("policy", _policy) if "policy" in content else ("certificate", _certificate)
         result = _field(content, kind, read)
-        if result.model_digest != model_digest(model):
+        fingerprint, from_prior = Fingerprint(model), _is_from_prior(result, model)
+        distance = fingerprint.distance(result.model_digest, from_prior=from_prior)
+        if distance is None:
             raise ModelError(_other_model(result, model))
         if isinstance(result, Certificate):
             _check_certificate(result, model)
         _check_policy(result.policy if isinstance(result, Certificate) else result, model)
+    if distance and isinstance(result, Certificate):
+        result = widen_certificate(result, fingerprint.allowance(distance, result.horizon))
     return _named(result, model)
+
+
+def _is_from_prior(result: Certificate | Policy, model: Model) -> bool:
+    """Whether the result starts only in states that the prior allows."""
+    belief = result.belief if isinstance(result, Certificate) else None
+    if belief is None or len(belief) != model.num_states:
+        return True
+    return not belief[np.asarray(model.prior) == 0].any()
 
 
 def _named(result: Any, model: Model) -> Any:
@@ -266,6 +282,8 @@ def _other_model(result: Certificate | Policy, model: Model) -> str:
         difference = f"its discount is {result.discount}, not {float(model.discount)}"
     else:
         difference = "the sizes, discount, prior, rewards or probabilities differ"
+        if hides_observations(model):
+            difference += ", or the observation functions do, as another JAX may trace them"
     return f"this result is about another model: {difference}"
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbounds._src.base.arrays import Array, pad
 from jaxbounds._src.base.clock import Stopwatch
-from jaxbounds._src.models.digest import model_digest
+from jaxbounds._src.models.digest import Fingerprint
 from jaxbounds._src.models.model import Model, bare
 from jaxbounds._src.planners.belief import condition, impossible
 from jaxbounds._src.planners.deciders import Decider
@@ -69,7 +69,7 @@ class PolicyPlayer:
     """Follows a policy's nodes, with the methods of `PlanningPlayer`. It proves nothing new."""
 
     def __init__(self, model: Model, horizon: int, policy: Policy, episodes: int) -> None:
-        if policy.model_digest != model_digest(model):
+        if Fingerprint(model).distance(policy.model_digest) is None:
             raise ValueError("this policy is about another model, or another discount")
         if policy.horizon is not None and horizon > policy.horizon:
             raise ValueError(f"this policy is for {policy.horizon} steps, not {horizon}")

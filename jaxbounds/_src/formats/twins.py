@@ -1,0 +1,49 @@
+"""Carries stored bounds over to a twin of their model, which differs in its last bits."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxbounds._src.base.text import format_gap
+from jaxbounds._src.search.certificate import Certificate
+
+_NEGLIGIBLE = 1e-6
+"""A gap this small beside the value still counts as closed."""
+
+
+def widen(result: Mapping[str, Any], allowance: float, epsilon: float) -> dict[str, Any]:
+    """`lower`, `upper`, `regret` and `status`, where any return may be off by `allowance`."""
+    lower, upper = map(float, _outward(result["lower"], result["upper"], allowance))
+    regret = float(np.nextafter(result["regret"] + 2 * allowance, np.inf))
+    negligible = max(epsilon, _NEGLIGIBLE * max(abs(result["lower"]), abs(result["upper"])))
+    status = result["status"]
+    if (status == "converged" and 2 * allowance > negligible) or (
+        status == "action_found" and regret > negligible
+    ):
+        status = "precision_limit"
+    return {"lower": lower, "upper": upper, "regret": regret, "status": status}
+
+
+def widen_certificate(cert: Certificate, allowance: float) -> Certificate:
+    """The certificate with every bound moved outward by `allowance`."""
+    fields = widen(vars(cert), allowance, cert.epsilon)
+    below, above = _outward(cert.action_lower, cert.action_upper, allowance)
+    if np.all(np.delete(above, cert.action) <= below[cert.action]):
+        fields["regret"] = 0.0
+    trace = cert.trace.copy()
+    trace.lower, trace.upper = _outward(trace.lower, trace.upper, allowance)
+    if fields["status"] != cert.status:
+        fields["reason"] = (
+            f"each bound was widened by {format_gap(allowance)}, since this model's last digits "
+            "differ from the certified one's; certify it afresh"
+        )
+    margin = cert.margin + allowance
+    return dataclasses.replace(
+        cert, **fields, action_lower=below, action_upper=above, trace=trace, margin=margin
+    )
+
+
+def _outward(lower: Any, upper: Any, allowance: float) -> tuple[np.ndarray, np.ndarray]:
+    return np.nextafter(lower - allowance, -np.inf), np.nextafter(upper + allowance, np.inf)
