@@ -57,12 +57,12 @@ def test_an_action_sequence_by_id_or_by_name():
     assert bounds.lower <= value <= bounds.upper <= bounds.lower + 1e-9
 
 
-@pytest.mark.parametrize("name", TAILS[:3])
+@pytest.mark.parametrize("name", TAILS)
 def test_the_gap_equation_is_an_equality_for_a_given_policy(name):
     for seed, problem, policy in cases(30):
         model = problem.model()
         tree = random_masks(jb.simplify(model, horizon=H, policy=policy), seed)
-        bounds = jb.evaluate(model, tree, tails=name)
+        bounds = jb.evaluate(model, tree, tails=make_tails(name, problem, H, seed))
         assert bounds.gap_parts.sum() == pytest.approx(bounds.gap, abs=tolerance(problem))
 
 

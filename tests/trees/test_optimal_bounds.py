@@ -27,7 +27,7 @@ def test_value_and_actions_lie_inside_for_any_subsets(name):
         tree = random_masks(jb.simplify(model, horizon=H), seed)
         bounds = jb.evaluate(model, tree, tails=make_tails(name, problem, H, seed), nodes=True)
         check_contains(bounds, oracle.optimal_q(problem, H))
-        assert bounds.gap_parts.sum() >= bounds.gap - tolerance(problem)
+        assert bounds.gap_parts.sum() == pytest.approx(bounds.gap, abs=tolerance(problem))
 
 
 @pytest.mark.parametrize("name", TAILS)
@@ -114,7 +114,7 @@ def test_an_initial_observation_is_used_and_a_missing_root_is_charged(name):
             bounds = jb.evaluate(model, tree, tails=name)
             assert bounds.lower <= value <= bounds.upper
             assert np.all((bounds.action_lower <= q) & (q <= bounds.action_upper))
-            assert bounds.gap_parts.sum() >= bounds.gap - tolerance(problem)
+            assert bounds.gap_parts.sum() == pytest.approx(bounds.gap, abs=tolerance(problem))
 
 
 @pytest.mark.slow

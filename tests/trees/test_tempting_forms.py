@@ -149,7 +149,10 @@ def test_the_gap_equation_is_only_an_inequality_for_the_optimum():
     excess = []
     for problem, tree, _ in problems():
         bounds = jb.evaluate(problem.model(), tree.keep(2, 2), tails="uniform", nodes=True)
-        excess.append(bounds.gap_parts.sum() - bounds.gap)
+        dropped = (1 - bounds.covered) @ problem.discount ** np.arange(H)
+        excess.append(2 * np.abs(problem.reward).max() * dropped - bounds.gap)
+        assert bounds.gap_parts.min() >= 0
+        assert abs(bounds.gap_parts.sum() - bounds.gap) < 1e-9
     assert min(excess) > -1e-9
     assert max(excess) > 1e-3
 

@@ -28,8 +28,8 @@ class _Values(NamedTuple):
         simplified: `[N, A]` the reward of the kept mass.
         policy: `[N]` the given policy's actions, if there is one.
         action: `[N]` the followed policy's actions.
-        gaps: `[N, 2n - 1]` from the states dropped here, the observations dropped next, the
-            states dropped there, and so on for the `n` depths left.
+        gaps: `[N, 2n - 1]` the shares of each node's gap: from the states dropped here, the
+            observations dropped next, the states dropped there, and so on for the `n` depths left.
         covered: `[N, n]` the kept mass at each of those depths.
     """
 
@@ -113,7 +113,7 @@ def _last_step(layer: Layer, policy: Array | None, name: str) -> _Values:
         return _Values(exact, exact, layer.reward, policy, _follow(exact, policy), no_gap, covered)
     lower, upper = _add_dropped_states(layer, layer.reward, layer.reward)
     action = _follow(upper, policy)
-    gaps = _at(layer.dropped_upper - layer.dropped_lower, action)[:, None]
+    gaps = _node_gap(lower, upper, policy)[:, None]
     return _Values(lower, upper, layer.reward, policy, action, gaps, covered)
 
 
@@ -156,7 +156,8 @@ def _back_up(
         _at(layer.dropped_upper - layer.dropped_lower, action),
         _at(base_upper - base_lower, action),
     ]
-    gaps = jnp.column_stack([*here, model.discount * followed(below.gaps)])
+    charged = jnp.column_stack([*here, model.discount * followed(below.gaps)])
+    gaps = _share_out(_node_gap(lower, upper, policy), charged)
     covered = jnp.column_stack([jnp.sum(layer.weights, axis=-1), followed(below.covered)])
     return _Values(lower, upper, simplified, policy, action, gaps, covered)
 
@@ -169,6 +170,22 @@ def _add_dropped_states(
         jnp.maximum(lower + layer.dropped_lower, layer.arriving.takeover),
         jnp.minimum(upper + layer.dropped_upper, layer.arriving.upper),
     )
+
+
+def _node_gap(lower: jax.Array, upper: jax.Array, policy: Array | None) -> jax.Array:
+    """`[N]` from `[N, A]` bounds."""
+    return jnp.maximum(decide(upper, policy) - decide(lower, policy), 0.0)
+
+
+def _share_out(gap: jax.Array, charged: jax.Array) -> jax.Array:
+    """Splits each node's `[N]` gap in proportion to what its followed action was `[N, P]` charged.
+
+    The charges add up to more where another action, or a tail alone, gives a better bound. Scaling
+    them node by node leaves no share to a subtree whose own gap is closed.
+    """
+    charged = jnp.maximum(charged, 0.0)
+    total = jnp.sum(charged, axis=1)
+    return charged * jnp.where(total > gap, gap / total, 1.0)[:, None]
 
 
 def _by_depth_and_cause(gaps: jax.Array, rootless: Rootless) -> jax.Array:

@@ -59,9 +59,9 @@ class Bounds:
         proven: whether `regret` is within `epsilon`, so that planning can stop.
         pruned: `[A]` the actions that cannot be best.
         simplified: the reward of the kept mass under the followed policy. It is no bound.
-        gap_parts: `[H, 3]` the gap by the depth at which mass is dropped and by cause: prior,
-            states, observations. With a given policy and named tails the parts sum to the gap,
-            up to rounding; otherwise to at least the gap.
+        gap_parts: `[H, 3]` shares of the gap, by the depth at which mass is dropped and by cause:
+            prior, states, observations. They add up to the gap, less its rounding margin. With a
+            given policy and named tails they are the terms of the paper's gap equation.
         covered: `[H]` the mass that the tree still holds at each depth, under the followed policy.
         nodes: the `Nodes` of each depth, if `evaluate` was asked for them.
         tails: the tails that ran, which are `mdp` where `informed` was too large.
