@@ -11,7 +11,7 @@ from formats.support import PUMP, SAMPLES, value
 from scipy import sparse
 
 import jaxbounds as jb
-from jaxbounds._src.formats.results import _checksum
+from jaxbounds._src.formats.records import checksum
 
 
 @pytest.fixture(scope="module")
@@ -168,7 +168,7 @@ def test_a_right_checksum_does_not_let_a_broken_result_through(tmp_path, model, 
                 record = record[key]
             record[last] = junk
             (tmp_path / "a").write_text(
-                json.dumps(document | forged | {"sha256": _checksum(forged)})
+                json.dumps(document | forged | {"sha256": checksum(forged)})
             )
             try:
                 result = jb.load_result(tmp_path / "a", model)

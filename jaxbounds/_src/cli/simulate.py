@@ -10,6 +10,7 @@ from jaxbounds._src.formats.results import load_result
 from jaxbounds._src.planners.episodes import simulate
 from jaxbounds._src.planners.settings import PLANNERS
 from jaxbounds._src.search.certificate import Certificate
+from jaxbounds._src.search.policy import Policy
 
 HELP = "run episodes under an online planner or a saved policy"
 _SETTINGS = ("horizon", "planner", "episodes", "iterations", "time_limit", "tails", "seed")
@@ -43,6 +44,8 @@ def run(options: argparse.Namespace) -> int:
             raise ValueError(f"--{name.replace('_', '-')} is for a planner, not a saved policy")
         saved = load_result(options.policy, model)
         policy = saved.policy if isinstance(saved, Certificate) else saved
+        if not isinstance(policy, Policy):
+            raise ValueError(f"{options.policy} holds a sweep, which has no policy to simulate")
         if belief is None and isinstance(saved, Certificate):
             belief = saved.belief
         settings = {"planner": policy, "horizon": policy.horizon} | settings

@@ -10,8 +10,7 @@ from jaxbounds._src.base import interrupts, text
 from jaxbounds._src.cli import output
 from jaxbounds._src.cli.beliefs import add_belief, read_belief
 from jaxbounds._src.cli.options import add_memory_limit, add_model, add_tails, given, read_model
-from jaxbounds._src.report.spreadsheet import write_csv
-from jaxbounds._src.trees.bounds import CAUSES
+from jaxbounds._src.report.spreadsheet import by_cell, write_csv
 from jaxbounds._src.trees.sweeps import sweep
 
 if TYPE_CHECKING:
@@ -49,9 +48,10 @@ def run(options: argparse.Namespace) -> int:
     output.check_outputs(options, "output", "plot")
     model = read_model(options)
     grid = sweep(model, belief=read_belief(options.belief, model), **given(options, *_SETTINGS))
-    table = _flatten(grid)
+    table = by_cell(grid)
     record = {str(name): array.values for name, array in (*table.coords.items(), *table.items())}
-    output.show(options, _text(table), record | grid.attrs | {"notes": model.notes})
+    about = {name: grid.attrs[name] for name in ("horizon", "tails", "nodes")}
+    output.show(options, _text(table), record | about | {"notes": model.notes})
     if options.output is not None:
         with interrupts.deferred():
             write_csv(table, options.output)
@@ -60,15 +60,6 @@ def run(options: argparse.Namespace) -> int:
 
         output.write_plot(options.plot, SWEEP_SIZE, lambda figure: sweep_overview(grid, figure))
     return output.SUCCESS
-
-
-def _flatten(grid: "xarray.Dataset") -> "xarray.Dataset":
-    """One value of each kind for each pair of sizes, with the action by name."""
-    table = grid[["lower", "upper", "gap", "action", "regret", "proven"]]
-    table["action"] = grid.action.copy(data=grid.first_action.values[grid.action.values])
-    for cause in CAUSES:
-        table[f"gap_{cause}"] = grid.gap_parts.sel(cause=cause, drop=True).sum("depth")
-    return table
 
 
 def _text(table: "xarray.Dataset") -> str:

@@ -1,57 +1,54 @@
-"""Certificates and policies in files: one JSON object, with a version and a checksum."""
+"""`save_result` and `load_result`, and the fields of a stored certificate or policy."""
 
 import dataclasses
-import gzip
-import hashlib
-import json
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxbounds._src.base.errors import ModelError
-from jaxbounds._src.base.files import PathLike, atomic_write, check_path
-from jaxbounds._src.formats import limits
-from jaxbounds._src.formats.text import prefixed, quote, read_text
+from jaxbounds._src.base.files import PathLike, check_path
+from jaxbounds._src.formats import limits, records, saved_sweeps
+from jaxbounds._src.formats.records import field, require
+from jaxbounds._src.formats.text import prefixed
 from jaxbounds._src.formats.twins import widen_certificate
 from jaxbounds._src.models.digest import Fingerprint
 from jaxbounds._src.models.entries import hides_observations
 from jaxbounds._src.models.model import Model, check_model
 from jaxbounds._src.search.certificate import STATUSES, TRACE_FIELDS, Certificate
 from jaxbounds._src.search.policy import Policy
+from jaxbounds._src.trees.sweeps import is_sweep
 
-FORMAT = "jaxbounds result"
-VERSION = 2
-"""Raise it with any change to the fields below, and keep reading the older files."""
+if TYPE_CHECKING:
+    import xarray
 
 
-def save_result(result: Certificate | Policy, path: PathLike) -> None:
-    """Writes a certificate with its policy, or a policy alone, as JSON.
+def save_result(result: "Certificate | Policy | xarray.Dataset", path: PathLike) -> None:
+    """Writes a certificate with its policy, a policy alone, or a sweep, as JSON.
 
     Every digit is kept, and so is a fingerprint of the model. If the write fails, an old file
     stays whole.
 
     Args:
-        result: what `certify` returned, or its `policy`.
+        result: what `certify` returned, or its `policy`; or what `sweep` returned, or some cells.
         path: the file. It is compressed if its name ends in `.gz`.
 
     Raises:
         ValueError: if the path cannot be written.
     """
-    if not isinstance(result, Certificate | Policy):
-        raise ValueError(f"result must be a Certificate or a Policy, not {type(result).__name__}")
-    content = {"certificate" if isinstance(result, Certificate) else "policy": _plain(result)}
-    document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(content), **content}
-    data = json.dumps(document, separators=(",", ":"), allow_nan=False).encode() + b"\n"
-    with prefixed(f"cannot write {path}"):
-        limits.check_limit("bytes", len(data), limits.FILE_BYTES)
-    is_compressed = check_path(path).suffix.lower() == ".gz"
-    with atomic_write(path) as stream:
-        stream.write(gzip.compress(data, 6, mtime=0) if is_compressed else data)
+    if isinstance(result, Certificate | Policy):
+        kind = "certificate" if isinstance(result, Certificate) else "policy"
+        records.write({kind: _to_record(result)}, path)
+    elif is_sweep(result):
+        records.write({"sweep": saved_sweeps.to_record(result)}, path)
+    else:
+        raise ValueError(
+            "result must be a sweep with all its variables, a Certificate or a Policy, "
+            f"not {type(result).__name__}"
+        )
 
 
-def load_result(path: PathLike, model: Model) -> Certificate | Policy:
+def load_result(path: PathLike, model: Model) -> "Certificate | Policy | xarray.Dataset":
     """Reads what `save_result` wrote. Nothing in the file is run.
 
     The checksum catches damage, not forgery: the bounds are read, not proven again. If the
@@ -69,9 +66,13 @@ def load_result(path: PathLike, model: Model) -> Certificate | Policy:
     model = check_model(model)
     file = check_path(path)
     with prefixed(file):
-        content = _content(read_text(file))
+        version, content = records.read(file)
+        if "sweep" in content:
+            return field(content, "sweep", lambda record: saved_sweeps.from_record(record, model))
+        if version == 1 and isinstance(content.get("certificate"), dict):
+            content["certificate"] |= {"belief": None, "reason": ""}
         kind, read = ("policy", _policy) if "policy" in content else ("certificate", _certificate)
-        result = _field(content, kind, read)
+        result = field(content, kind, read)
         fingerprint, from_prior = Fingerprint(model), _is_from_prior(result, model)
         distance = fingerprint.distance(result.model_digest, from_prior=from_prior)
         if distance is None:
@@ -104,23 +105,12 @@ def _named(result: Any, model: Model) -> Any:
     )
 
 
-def _plain(value: Any) -> Any:
-    """A record or one of its fields as JSON's own types."""
-    if isinstance(value, Certificate | Policy):
-        fields = _CERTIFICATE if isinstance(value, Certificate) else _POLICY
-        record = {name: getattr(value, name) for name in fields}
-        if record.get("belief") is not None:
-            record["belief"] = _runs(record["belief"])
-        return _plain(record)
-    if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
-    if isinstance(value, np.ndarray) and value.dtype.names:
-        return {name: _plain(value[name]) for name in value.dtype.names}
-    if isinstance(value, np.ndarray) and value.dtype.kind == "f":
-        return [_plain(number) for number in value.tolist()]
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else str(value)  # JSON has no infinity.
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+def _to_record(result: Certificate | Policy) -> dict[str, Any]:
+    if isinstance(result, Policy):
+        return {name: getattr(result, name) for name in _POLICY}
+    record = {name: getattr(result, name) for name in _CERTIFICATE}
+    belief = None if result.belief is None else _runs(result.belief)
+    return record | {"policy": _to_record(result.policy), "belief": belief}
 
 
 def _runs(belief: np.ndarray) -> dict[str, np.ndarray]:
@@ -129,93 +119,14 @@ def _runs(belief: np.ndarray) -> dict[str, np.ndarray]:
     return {"probability": belief[starts], "repeats": np.diff(starts, append=len(belief))}
 
 
-def _checksum(content: dict[str, Any]) -> str:
-    text = json.dumps(content, sort_keys=True, separators=(",", ":"))
-    return hashlib.sha256(text.encode()).hexdigest()
-
-
-def _content(text: str) -> dict[str, Any]:
-    """What a file holds besides its header, once the header is found right, in today's form."""
-    try:
-        document = json.loads(text)
-        if not isinstance(document, dict) or document.pop("format", None) != FORMAT:
-            raise ValueError("it is JSON of another kind")
-        version, expected = document.pop("version", None), document.pop("sha256", None)
-        checksum = _checksum(document)
-    except (ValueError, RecursionError) as cause:
-        raise ModelError(f"this is not a saved result, or it is cut off: {cause}") from None
-    if version not in range(1, VERSION + 1):
-        raise ModelError(
-            f"the file has format version {quote(str(version))}, and this jaxbounds reads "
-            f"up to version {VERSION}; a newer jaxbounds may read it"
-        )
-    _require(checksum == expected, "its checksum does not match")
-    if version == 1 and isinstance(document.get("certificate"), dict):
-        document["certificate"] |= {"belief": None, "reason": ""}
-    return document
-
-
-def _require(condition: object, fault: str) -> None:
-    if not condition:
-        raise ModelError(f"the file is damaged or was edited: {fault}")
-
-
-def _field(record: Any, name: str, read: Callable[[Any], Any]) -> Any:
-    _require(isinstance(record, dict) and name in record, f"'{name}' is missing")
-    try:
-        return read(record[name])
-    except (TypeError, OverflowError):
-        raise ModelError(f"the file is damaged or was edited: '{name}' has a wrong value") from None
-
-
-def _typed(value: Any, *types: type) -> Any:
-    if type(value) not in types:
-        raise TypeError
-    return value
-
-
-def _real(value: Any) -> float:
-    number = float(value if value in ("inf", "-inf") else _typed(value, int, float))
-    if math.isnan(number):
-        raise TypeError
-    return number
-
-
-def _count(value: Any) -> int:
-    if not 0 <= _typed(value, int) < 2**63:
-        raise OverflowError
-    return value
-
-
-def _horizon(value: Any) -> int | None:
-    if value is not None and _typed(value, int) < 0:
-        raise OverflowError
-    return value
-
-
-def _text(value: Any) -> str:
-    return _typed(value, str)
-
-
-def _texts(values: Any) -> tuple[str, ...]:
-    return tuple(map(_text, _typed(values, list)))
-
-
-def _reals(values: Any) -> np.ndarray:
-    return np.array([_real(value) for value in _typed(values, list)], float)
-
-
-def _ids(values: Any) -> np.ndarray:
-    if set(map(type, _typed(values, list))) - {int}:
-        raise TypeError
-    return np.array(values, np.int32)
-
-
 def _belief(record: Any) -> np.ndarray | None:
     if record is None:
         return None
-    probability, repeats = _field(record, "probability", _reals), _field(record, "repeats", _ids)
-    _require(
+    probability, repeats = (
+        field(record, "probability", records.reals),
+        field(record, "repeats", records.ids),
+    )
+    require(
         len(probability) == len(repeats)
         and np.all((repeats > 0) & (probability >= 0) & (probability <= 1))
         and abs(probability @ repeats - 1) < 1e-6,
@@ -226,54 +137,56 @@ def _belief(record: Any) -> np.ndarray | None:
 
 
 def _trace(record: Any) -> np.recarray:
-    columns = [_field(record, name, _reals) for name in TRACE_FIELDS.names or ()]
-    _require(len(set(map(len, columns))) == 1, "the columns of 'trace' differ in length")
-    _require(np.all(np.abs(_field(record, "nodes", _reals)) < 2**63), "'trace' has too many nodes")
+    columns = [field(record, name, records.reals) for name in TRACE_FIELDS.names or ()]
+    require(len(set(map(len, columns))) == 1, "the columns of 'trace' differ in length")
+    require(
+        np.all(np.abs(field(record, "nodes", records.reals)) < 2**63), "'trace' has too many nodes"
+    )
     return np.rec.fromarrays(columns, dtype=TRACE_FIELDS)
 
 
 def _policy(record: Any) -> Policy:
-    return Policy(**{name: _field(record, name, read) for name, read in _POLICY.items()})
+    return Policy(**{name: field(record, name, read) for name, read in _POLICY.items()})
 
 
 def _certificate(record: Any) -> Certificate:
-    return Certificate(**{name: _field(record, name, read) for name, read in _CERTIFICATE.items()})
+    return Certificate(**{name: field(record, name, read) for name, read in _CERTIFICATE.items()})
 
 
 _POLICY: dict[str, Callable[[Any], Any]] = {
-    "model_digest": _text,
-    "horizon": _horizon,
-    "num_observations": _count,
-    "start_observation": _ids,
-    "start_node": _ids,
-    "actions": _ids,
-    "otherwise": _ids,
-    "branch_start": _ids,
-    "branch_observation": _ids,
-    "branch_node": _ids,
+    "model_digest": records.text,
+    "horizon": records.horizon,
+    "num_observations": records.count,
+    "start_observation": records.ids,
+    "start_node": records.ids,
+    "actions": records.ids,
+    "otherwise": records.ids,
+    "branch_start": records.ids,
+    "branch_observation": records.ids,
+    "branch_node": records.ids,
 }
 _CERTIFICATE: dict[str, Callable[[Any], Any]] = {
-    "model_digest": _text,
-    "horizon": _horizon,
-    "discount": _real,
-    "lower": _real,
-    "upper": _real,
-    "action": _count,
-    "action_names": _texts,
-    "action_lower": _reals,
-    "action_upper": _reals,
-    "regret": _real,
-    "status": _text,
-    "nodes": _count,
-    "seconds": _real,
-    "compile_seconds": _real,
-    "margin": _real,
-    "epsilon": _real,
-    "tails": _text,
+    "model_digest": records.text,
+    "horizon": records.horizon,
+    "discount": records.real,
+    "lower": records.real,
+    "upper": records.real,
+    "action": records.count,
+    "action_names": records.texts,
+    "action_lower": records.reals,
+    "action_upper": records.reals,
+    "regret": records.real,
+    "status": records.text,
+    "nodes": records.count,
+    "seconds": records.real,
+    "compile_seconds": records.real,
+    "margin": records.real,
+    "epsilon": records.real,
+    "tails": records.text,
     "trace": _trace,
     "policy": _policy,
     "belief": _belief,
-    "reason": _text,
+    "reason": records.text,
 }
 
 
@@ -289,19 +202,19 @@ def _other_model(result: Certificate | Policy, model: Model) -> str:
 
 def _check_certificate(certificate: Certificate, model: Model) -> None:
     per_action = (certificate.action_names, certificate.action_lower, certificate.action_upper)
-    _require(set(map(len, per_action)) == {model.num_actions}, "the actions are not the model's")
+    require(set(map(len, per_action)) == {model.num_actions}, "the actions are not the model's")
     belief = certificate.belief
-    _require(belief is None or len(belief) == model.num_states, "the states are not the model's")
-    _require(certificate.action < model.num_actions, "'action' is out of range")
-    _require(certificate.status in STATUSES, "'status' is unknown")
-    _require(certificate.lower <= certificate.upper, "'lower' lies above 'upper'")
-    _require(certificate.policy.model_digest == certificate.model_digest, "two models are named")
+    require(belief is None or len(belief) == model.num_states, "the states are not the model's")
+    require(certificate.action < model.num_actions, "'action' is out of range")
+    require(certificate.status in STATUSES, "'status' is unknown")
+    require(certificate.lower <= certificate.upper, "'lower' lies above 'upper'")
+    require(certificate.policy.model_digest == certificate.model_digest, "two models are named")
 
 
 def _check_policy(policy: Policy, model: Model) -> None:
     """Refuses a controller that could step outside its own arrays or the model's."""
     size, starts = len(policy.actions), policy.branch_start
-    _require(
+    require(
         len(policy.otherwise) == size == len(starts) - 1
         and starts[0] == 0
         and starts[-1] == len(policy.branch_node) == len(policy.branch_observation)
@@ -314,4 +227,4 @@ def _check_policy(policy: Policy, model: Model) -> None:
     ranges |= dict.fromkeys(("branch_node", "otherwise", "start_node"), size)
     for name, stop in ranges.items():
         ids = getattr(policy, name)
-        _require(np.all((ids >= 0) & (ids < stop)), f"'{name}' is out of range")
+        require(np.all((ids >= 0) & (ids < stop)), f"'{name}' is out of range")

@@ -2,12 +2,16 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxbounds._src.base.text import format_gap
+from jaxbounds._src.kernels.backup import choose
 from jaxbounds._src.search.certificate import Certificate
+
+if TYPE_CHECKING:
+    import xarray
 
 _NEGLIGIBLE = 1e-6
 """A gap this small beside the value still counts as closed."""
@@ -43,6 +47,16 @@ def widen_certificate(cert: Certificate, allowance: float) -> Certificate:
     return dataclasses.replace(
         cert, **fields, action_lower=below, action_upper=above, trace=trace, margin=margin
     )
+
+
+def widen_sweep(grid: "xarray.Dataset", allowance: float) -> "xarray.Dataset":
+    """The sweep with every bound moved outward by `allowance`."""
+    lower, upper = _outward(grid.lower, grid.upper, allowance)
+    below, above = _outward(grid.action_lower, grid.action_upper, allowance)
+    action, regret = ((grid.action.dims, part) for part in choose(np.array(below), np.array(above)))
+    grid = grid.assign(lower=lower, upper=upper, action_lower=below, action_upper=above)
+    grid = grid.assign(gap=upper - lower, action=action, regret=regret)
+    return grid.assign(proven=grid.regret <= grid.epsilon)
 
 
 def _outward(lower: Any, upper: Any, allowance: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,8 @@
 """`sweep`: the bounds for a whole grid of subset sizes."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+import json
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxbounds._src.base.arrays import in_float64
 from jaxbounds._src.base.devices import map_over_devices
 from jaxbounds._src.base.progress import progress_bar
 from jaxbounds._src.kernels.custom_tails import Tails, TailTables, resolve_tails
+from jaxbounds._src.models.digest import model_digest
 from jaxbounds._src.models.model import Model, bare, check_belief, check_model, spaces
 from jaxbounds._src.models.validation import labelled_array, real_array
 from jaxbounds._src.trees import footprint
@@ -24,7 +26,10 @@ from jaxbounds._src.trees.tree import Tree
 if TYPE_CHECKING:
     import xarray
 
-_FIELDS = {
+AXES = ("belief", "states", "observations")
+"""The dimensions along which a sweep's cells lie."""
+
+FIELDS = {
     "lower": (),
     "upper": (),
     "action": (),
@@ -75,6 +80,7 @@ def sweep(
         A Dataset over `states` and `observations` with `lower <= optimal value <= upper`, and with
         `gap`, `action`, `regret` and `proven` as in `Bounds`. `action_lower` and `action_upper`
         add the dimension `first_action`, and `gap_parts` adds `depth` and `cause`.
+        `save_result` stores it, and `study.write_csv` writes a row for each cell.
 
     Raises:
         ValueError: for a size below 1, or a tree that would not fit in memory.
@@ -100,8 +106,11 @@ def sweep(
             evaluate_grid(model, trees, part, *sizes, tables, epsilon, recipe.memory_limit)
         )
     grid = _join(parts, axis=0, size=len(batch))
-    dataset = _to_dataset(model, grid, state_sizes, observation_sizes)
-    dataset.attrs = {"horizon": int(horizon), "tails": tables.name, "nodes": trees.num_nodes}
+    dataset = to_dataset(model, grid, (range(len(batch)), state_sizes, observation_sizes))
+    dataset.attrs |= {"horizon": int(horizon), "tails": tables.name, "nodes": trees.num_nodes}
+    dataset.attrs |= {"epsilon": epsilon, "model_digest": model_digest(model)}
+    if belief is not None:
+        dataset.attrs["start"] = batch.ravel()  # netCDF takes only flat attributes.
     return dataset if beliefs.ndim == 2 else dataset.isel(belief=0, drop=True)
 
 
@@ -144,7 +153,7 @@ def _by_belief(arguments: Any, cases: tuple[Tree, jax.Array], name: str) -> dict
 
     def cell(tree: Tree, belief: jax.Array, k: jax.Array, m: jax.Array) -> dict[str, jax.Array]:
         bounds = bound_tree(model, tree.keep(k, m), belief, tails, value_bound, epsilon, name)
-        return {field: getattr(bounds, field) for field in _FIELDS}
+        return {field: getattr(bounds, field) for field in FIELDS}
 
     grid = jax.vmap(jax.vmap(cell, (None, None, None, 0)), (None, None, 0, None))
     return jax.vmap(grid, (0, 0, None, None))(*cases, states, observations)
@@ -194,7 +203,7 @@ def _chunks(rows: np.ndarray, size: int) -> list[np.ndarray]:
 
 def _join(grids: list[Grid], axis: int, size: int) -> Grid:
     """Undoes `_chunks` along one axis."""
-    joined = {field: np.concatenate([grid[field] for grid in grids], axis) for field in _FIELDS}
+    joined = {field: np.concatenate([grid[field] for grid in grids], axis) for field in FIELDS}
     return {field: values.take(range(size), axis) for field, values in joined.items()}
 
 
@@ -203,22 +212,26 @@ def _stack(forest: Tree, count: int) -> Tree:
     return jax.tree.map(lambda leaf: leaf.reshape(count, -1, *leaf.shape[1:]), forest)
 
 
-def _to_dataset(
-    model: Model, grid: Grid, states: list[int], observations: list[int]
+def to_dataset(
+    model: Model, grid: Grid, labels: Sequence[Any], causes: Sequence[str] = CAUSES
 ) -> "xarray.Dataset":
+    """Names the axes of a grid, given the labels along each of `AXES`."""
     import xarray
 
-    axes = ("belief", "states", "observations")
-    variables = {field: ((*axes, *_FIELDS[field]), values) for field, values in grid.items()}
+    variables = {field: ((*AXES, *FIELDS[field]), values) for field, values in grid.items()}
     bounds = {field: variables.pop(field) for field in ("lower", "upper")}
     return xarray.Dataset(
-        {**bounds, "gap": (axes, grid["upper"] - grid["lower"]), **variables},
+        {**bounds, "gap": (AXES, grid["upper"] - grid["lower"]), **variables},
         coords={
-            "belief": np.arange(len(grid["lower"])),
-            "states": states,
-            "observations": observations,
+            **dict(zip(AXES, map(np.asarray, labels), strict=True)),
             "first_action": list(model.action_names),
             "depth": np.arange(grid["gap_parts"].shape[3]),
-            "cause": list(CAUSES),
+            "cause": list(causes),
         },
+        attrs={"actions": json.dumps(model.action_names)},
     )
+
+
+def is_sweep(value: object) -> TypeGuard["xarray.Dataset"]:
+    """Whether this is a Dataset with all the variables of a sweep."""
+    return {"gap", *FIELDS} <= set(getattr(value, "data_vars", ()))
