@@ -56,6 +56,28 @@ def test_an_array_written_to_later_reaches_only_later_models(size, wrap):
     assert [rewards(model)[0] for model in (first, second, make(reward))] == [1, 2, 3]
 
 
+@pytest.mark.parametrize("nest", [lambda s, f: f(), lambda s, f: lax.cond(s < 9, f, lambda: 0.0)])
+def test_a_callback_whose_answers_change_is_refused(nest):
+    price, number = 1.5, jax.ShapeDtypeStruct((), float)
+
+    def ask(s):
+        return jax.pure_callback(
+            lambda s: price * np.asarray(s), number, s, vmap_method="sequential"
+        )
+
+    model = make(lambda p, s, a: nest(s, lambda: ask(1.0 * s)))
+    assert jb.check(model.with_prior(np.eye(5)[0])).reward_range == (0, 6)
+    price = 4.0
+    with pytest.raises(jb.ModelError, match="now answers otherwise"):
+        jb.certify(model, horizon=1)
+
+
+def test_a_mutable_array_is_refused():
+    table = jax.new_ref(jnp.ones(5))
+    with pytest.raises(jb.ModelError, match=r"reads a jax\.Ref"):
+        make(lambda p, s, a: table[...][s])
+
+
 def busy(p, s, a):
     total = lax.fori_loop(0, 3, lambda i, total: total + p[i] * s, 0.0)
     steps = lax.while_loop(lambda n: n < s, lambda n: n + 2, 0)
@@ -96,6 +118,7 @@ def test_params_of_another_shape_need_the_function_to_be_unchanged():
         (lambda p, s, a: s * 10**9, STATES * 1e9),
         (lambda p, s, a: p[s] / 3 * 0.1, np.asarray(COUNTS) / 3 * 0.1),
         (lambda p, s, a: COUNTS[s] / 3, np.asarray(COUNTS) / 3),
+        (lambda p, s, a: jnp.nan_to_num(COUNTS[s] / 3) * 2, np.asarray(COUNTS) / 3 * 2),
         (lambda p, s, a: jnp.mean(jnp.arange(3) < s), np.minimum(STATES, 3) / 3),
         (lambda p, s, a: s.astype(jnp.float32) / 3, STATES / 3),
         (lambda p, s, a: 1 - NARROW[s] / 3, 1 - np.asarray(NARROW, float) / 3),
@@ -118,6 +141,10 @@ def test_a_constant_that_was_rounded_to_float32_is_reported():
         make(lambda p, s, a: COUNTS[s] / 3 * 0.1)
     with pytest.raises(jb.ModelError, match=r"rounds 0.3 to"):
         make(lambda p, s, a: 0.3 * jnp.mean(jnp.arange(3) < s))
+    with pytest.raises(jb.ModelError, match=r"rounds 0.7 to"):
+        make(lambda p, s, a: jnp.stack([COUNTS[s] / 3, 0.7]).sum())
+    with pytest.raises(jb.ModelError, match=r"rounds 6.28"):
+        make(lambda p, s, a: jax.scipy.stats.norm.pdf(COUNTS[s], 3000, 2000))
     with pytest.warns(jb.ModelWarning, match="reward computes in float32"):
         make(lambda p, s, a: NARROW[s] * 0.1)
 

@@ -156,6 +156,8 @@ def _trace(
             f"{name} must be a pure JAX function of params and scalar ids, but it raised "
             f"{type(cause).__name__}: {reason}"
         ) from cause
+    if any(isinstance(constant, jax.Ref) for constant in jaxpr.consts):
+        raise ModelError(f"{name} reads a jax.Ref, which can change; put its numbers in params")
     found: list[Any] = list(jaxpr.out_avals)
     if len({result.shape for result in found}) > 1 or not all(
         result.ndim == signature.axes and result.dtype.kind in kinds and result.size

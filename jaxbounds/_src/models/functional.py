@@ -1,15 +1,19 @@
 """Models given as pure JAX functions."""
 
 import dataclasses
+import hashlib
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxbounds._src.base.arrays import in_float64
 from jaxbounds._src.base.errors import ModelError
 from jaxbounds._src.models import validation
 from jaxbounds._src.models.adoption import Adopted, adopt
+from jaxbounds._src.models.entries import entries, hides_observations
+from jaxbounds._src.models.listing import list_observations
 from jaxbounds._src.models.model import About, Dynamics, Model, check_model, publish
 from jaxbounds._src.models.receipts import lock
 from jaxbounds._src.models.survey import can_list_observations, survey
@@ -130,6 +134,8 @@ def _check_functions(model: Model) -> tuple[Model, list[str]]:
     fields: dict[str, Any] = dict(adopted)
     if isinstance(dynamics.likely_observations, EveryObservation):
         fields["likely_observations"] = EveryObservation(model.num_observations)
+    if any(function.program.calls_back for function in adopted.values()):
+        fields["answers"] = _hash_answers
     dynamics = dataclasses.replace(dynamics, **fields)
     model = dataclasses.replace(model, _dynamics=dynamics)
     found = survey(model)
@@ -154,6 +160,16 @@ def _check_functions(model: Model) -> tuple[Model, list[str]]:
         if miss.size > validation.QUIET_TOLERANCE * (1 + 1e-8):
             validation.warn(notes[-1])
     return dataclasses.replace(model, _dynamics=dynamics), notes
+
+
+def _hash_answers(model: Model) -> bytes:
+    """Python cannot be copied into a program, so what it says is compared at every call."""
+    digest = hashlib.sha256()
+    for chunk in entries(dataclasses.replace(model, prior=np.zeros(model.num_states))):
+        digest.update(b"".join(part.tobytes() for part in chunk))
+    if hides_observations(model):
+        digest.update(b"".join(np.asarray(part).tobytes() for part in list_observations(model)))
+    return digest.digest()
 
 
 def _check_range(reward_range: object) -> tuple[float, float] | None:

@@ -52,11 +52,16 @@ def align(
 
 
 def align_by_names(values: Any, spaces: Sequence[Space]) -> Any:
-    """`align` for axes of unknown meaning: one that bears all of a space's names is in it."""
+    """`align` for axes of unknown meaning, by the space whose size and names each one has."""
 
     def space_of(index: Any) -> Space | None:
         labels = set() if index is None else set(map(str, index))
-        return next((space for space in spaces if space.names and set(space.names) == labels), None)
+        alike = [space for space in spaces if space.names and len(space.names) == len(labels)]
+        for space in alike:
+            if labels == set(space.names or ()):
+                return space
+        words = {label for label in labels if not label.isdecimal()}
+        return next((space for space in alike if words.intersection(space.names or ())), None)
 
     return align("params", values, [space_of(index) for index in _indexes(values)])
 
@@ -104,6 +109,8 @@ def _order(index: Any, space: Space, spaces: Sequence[Space]) -> np.ndarray | No
                 "its axes are transposed or out of order"
             )
     if not names:
+        if not space.learns and different == set(map(str, range(len(labels)))):
+            return np.argsort(list(map(int, labels)))  # A numbered space's names are its digits.
         if space.learns and len(different) == len(labels):
             space.names = labels
         return None

@@ -2,20 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxbounds._src.base.arrays import Array, is_traced, standard_settings
+from jaxbounds._src.base.arrays import Array, in_float64, is_traced
+from jaxbounds._src.base.errors import ModelError
 from jaxbounds._src.models import validation
-from jaxbounds._src.models.labels import Space
+from jaxbounds._src.models.labels import Space, align_by_names
 from jaxbounds._src.models.receipts import Receipt, hand_out, lock, snapshot
 
 NO_OBSERVATION = -1
 """Pads a list of observations."""
+
+_R = TypeVar("_R")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Dynamics:
         check: refuses a model whose params are faulty, or returns it as the kernels should see it,
             with notes on what was changed. It is `None` for models that the library derives.
         spread: given the kernels' params and `Z`, the form in which a user holds them.
+        answers: for functions that call back into Python, a hash of all that they say now.
     """
 
     successors: Callable[..., tuple[jax.Array, jax.Array]]
@@ -35,6 +39,7 @@ class Dynamics:
     sample_observation: Callable[..., jax.Array] | None
     check: Callable[["Model"], tuple["Model", list[str]]] | None = None
     spread: Callable[[Any, int], Any] | None = None
+    answers: Callable[["Model"], bytes] | None = None
 
     @property
     def lists_all_observations(self) -> bool:
@@ -272,20 +277,32 @@ def _check_start(model: Model) -> tuple[dict[str, Any], list[str]]:
 def _check_params(model: Model) -> Model:
     last, notes = model._about.receipt, model.notes
     receipt = last
-    if receipt is None or not receipt.covers(_context(model), model.params):
+    held = jax.tree.map(lambda leaf: align_by_names(leaf, spaces(model)), model.params)
+    if receipt is None or not receipt.covers(_context(model), held):
         _check_sizes(model)
         assert model._dynamics.check
-        given = dataclasses.replace(model, params=snapshot(model.params))
-        with standard_settings(), jax.core.eval_context():  # The caller may be tracing.
-            checked, changes = model._dynamics.check(given)
+        given = dataclasses.replace(model, params=snapshot(held))
+        checked, changes = _on_host(model._dynamics.check, given)
         params, dynamics = lock(checked.params), checked._dynamics
         receipt = Receipt(_context(given), given.params, params, dynamics, tuple(changes))
         notes = tuple(note for note in notes if last is None or note not in last.notes)
+    model = dataclasses.replace(model, params=receipt.params, _dynamics=receipt.dynamics)
+    if model._dynamics.answers:
+        answers = _on_host(model._dynamics.answers, model)
+        if receipt.answers not in (None, answers):
+            raise ModelError(
+                "a callback of the model now answers otherwise than when the model was checked; "
+                "keep the numbers that it reads in params, or make a new model"
+            )
+        receipt = receipt._replace(answers=answers)
     about = dataclasses.replace(model._about, notes=notes, receipt=receipt)
-    model = dataclasses.replace(
-        model, params=receipt.params, _dynamics=receipt.dynamics, _about=about
-    )
-    return annotate(model, *receipt.notes)
+    return annotate(dataclasses.replace(model, _about=about), *receipt.notes)
+
+
+@in_float64
+def _on_host(function: Callable[[Model], _R], model: Model) -> _R:
+    with jax.core.eval_context():  # The caller may be tracing.
+        return function(model)
 
 
 def _check_sizes(model: Model) -> None:
@@ -302,7 +319,8 @@ def publish(model: Model) -> Model:
     """A checked model as its user gets it, with a receipt that spares it a second check."""
     params, dynamics, last = lock(model.params), model._dynamics, model._about.receipt
     held = lock(dynamics.spread(params, model.num_observations)) if dynamics.spread else params
-    receipt = Receipt(_context(model), held, params, dynamics, last.notes if last else ())
+    found = (last.notes, last.answers) if last else ((), None)
+    receipt = Receipt(_context(model), held, params, dynamics, *found)
     about = dataclasses.replace(model._about, receipt=receipt)
     return dataclasses.replace(model, params=hand_out(held), _about=about)
 

@@ -87,11 +87,18 @@ class Program:
             digest.update(part.encode() if isinstance(part, str) else part)
         return digest.hexdigest()
 
+    @functools.cached_property
+    def calls_back(self) -> bool:
+        """Whether a step, at any depth, asks Python for a result."""
+        params = jax.tree.leaves(tuple(step.params for step in self.steps), _is_whole)
+        inner = (param.calls_back for param in params if isinstance(param, Program))
+        return any(step.primitive.name in _CALLBACKS for step in self.steps) or any(inner)
+
     def __repr__(self) -> str:
         return f"Program({self.fingerprint})"
 
     def _parts(self) -> Iterator[Any]:
-        if any(step.primitive.name in _CALLBACKS for step in self.steps):
+        if self.calls_back:
             yield uuid.uuid4().bytes  # Nothing can be known of what Python will answer.
         lines = [(f"{s.primitive}{s.params}{s.clamps}", s.operands) for s in self.steps]
         for text, operands in (*lines, (f"{self.arguments}", self.results)):

@@ -18,6 +18,7 @@ class Receipt(NamedTuple):
         params: what the kernels take in their place.
         dynamics: likewise.
         notes: what was changed.
+        answers: what `Dynamics.answers` gave, if the model has callbacks.
     """
 
     context: tuple[Any, ...]
@@ -25,6 +26,7 @@ class Receipt(NamedTuple):
     params: Any
     dynamics: Any
     notes: tuple[str, ...]
+    answers: bytes | None = None
 
     def covers(self, context: tuple[Any, ...], params: Any) -> bool:
         """Whether these are the params that were checked, or the outcome of that check."""

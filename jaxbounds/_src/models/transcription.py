@@ -48,6 +48,8 @@ def transcribe(jaxpr: ClosedJaxpr) -> tuple[Program, list[Rounded]]:
 
 
 class _Value(NamedTuple):
+    """An operand and, while it is narrow, where it came from and a rounded constant within it."""
+
     operand: Operand
     from_integers: bool = False
     from_booleans: bool = False
@@ -101,8 +103,8 @@ class _Scribe:
         from_integers = any(value.from_integers for value in given)
         from_booleans = any(value.from_booleans for value in given)
         from_integers |= from_booleans and name in _CONVERTING
-        if name in _ARITHMETIC:
-            constants = (value.rounded for value in given if value.rounded is not None)
+        constants = [value.rounded for value in given if value.rounded is not None]
+        if name in _ARITHMETIC or (from_integers and name not in _LEFT_NARROW):
             self._rounded += [Rounded(constant, from_integers) for constant in constants]
         if name in _LEFT_NARROW:
             pairs = zip(operands, before, strict=True)
@@ -120,7 +122,7 @@ class _Scribe:
             if source.dtype.kind == "f" and after[0].dtype.kind != "c" and not source.weak_type:
                 results = self._round(results[0], after[0].dtype)  # The user asked for this.
         return [
-            _Value(result, from_integers, from_booleans)
+            _Value(result, from_integers, from_booleans, next(iter(constants), None))
             if _is_narrow(aval.dtype)
             else _Value(result)
             for result, aval in zip(results, after, strict=True)
@@ -189,7 +191,7 @@ def _constant(value: Any, dtype: Any) -> _Value:
 def _lost_digits(number: np.generic) -> bool:
     """False for 3 or 0.375, which print as what they are, and for 2**-30, which has few bits."""
     exact = float(np.asarray(number, float))
-    if not np.isfinite(exact):
+    if not abs(exact) < float(jnp.finfo(number.dtype).max):  # The largest stands in for infinity.
         return False
     return float(str(number)) != exact and not float(np.frexp(exact)[0] * 2**6).is_integer()
 
