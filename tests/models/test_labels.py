@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -74,6 +75,30 @@ def test_a_function_model_aligns_its_prior_and_params():
         **NAMES,
     )
     assert (model.prior.tolist(), model.params.tolist()) == ([0.875, 0.125], [[0, -1], [4, 2]])
+    edited = dataclasses.replace(model, params=2 * REWARD.iloc[::-1])
+    assert check_model(edited).params.tolist() == [[0, -2], [8, 4]]
+    with pytest.raises(jb.ModelError, match="'damp', which names no state"):
+        model.with_params(REWARD.rename({"wet": "damp"}))
+
+
+def test_an_edited_table_is_aligned():
+    model = make()
+    edited = dataclasses.replace(model.params, reward=REWARD.iloc[::-1, ::-1] + 1)
+    checked = check_model(dataclasses.replace(model, params=edited))
+    assert checked.params.reward.tolist() == [[1, 0], [5, 3]]
+
+
+def test_the_pure_belief_step_takes_labels_and_names():
+    with jax.enable_x64(True):
+        after, _ = planning.belief_step(make(), pd.Series({"wet": 0, "dry": 1}), "water", "dust")
+    np.testing.assert_allclose(after, [0.75, 0.25])
+
+
+def test_subsets_take_names():
+    tree = jb.simplify(
+        make(), horizon=2, state_subsets=lambda _: ["wet"], observation_subsets=[["mud"]]
+    )
+    assert all(np.all(ids == 1) for ids in (*tree.states, *tree.observations))
 
 
 def test_numbers_as_labels():
@@ -81,6 +106,7 @@ def test_numbers_as_labels():
     assert make(prior=xr.DataArray([1.0, 0])).prior.tolist() == [1, 0]
     plain = jb.tabular(MOVES.values, np.ones((2, 2, 1)), REWARD.values)
     assert plain.with_prior(pd.Series({1: 0.75, 0: 0.25})).prior.tolist() == [0.25, 0.75]
+    assert plain.with_prior(pd.Series({"1": 0.75, "0": 0.25})).prior.tolist() == [0.25, 0.75]
 
 
 @pytest.mark.parametrize(

@@ -88,6 +88,9 @@ def test_a_belief_that_the_caller_sets_is_taken():
     agent.belief[:] = [1, 0]
     agent.observe(0, 1)
     assert agent.belief.tolist() == [1, 0]
+    agent.belief = np.array([0.5, 2])
+    with pytest.raises(ValueError, match=r"belief sums to 2\.5"):
+        agent.plan()
 
 
 def test_names_go_in_and_come_out():

@@ -12,7 +12,7 @@ from jaxbounds._src.planners.belief import first_belief, update_tracked
 from jaxbounds._src.planners.deciders import make_decider
 from jaxbounds._src.planners.results import Decision, to_decision
 from jaxbounds._src.planners.settings import Planner, check_budget, check_planner
-from jaxbounds._src.planners.tracking import track
+from jaxbounds._src.planners.tracking import Tracked, track
 
 
 class Agent:
@@ -54,7 +54,7 @@ class Agent:
         """Decides what to do now. The agent moves on only when it is told to `observe`."""
         self._check_running()
         seeds = np.random.PCG64(self._seed).advance(self.steps_left % 2**128).random_raw(1)
-        choice = self._decider.decide(self.belief[None], self.steps_left, seeds)
+        choice = self._decider.decide(self._current()[1][None], self.steps_left, seeds)
         choice = jax.tree.map(lambda field: field[0], choice)
         return to_decision(self._model, choice, self._planner.epsilon)
 
@@ -67,12 +67,17 @@ class Agent:
             ValueError: if the observation was impossible. The agent is then unchanged.
         """
         self._check_running()
-        before = self._tracked
-        if not isinstance(self.belief, np.ndarray) or not np.array_equal(self.belief, self._shown):
-            before = track(check_belief(self._model, self.belief))  # The caller has set it.
+        before = self._current()[0]
         self._tracked, self._shown = update_tracked(self._model, before, action, observation)
         self.belief = self._shown.copy()
         self.steps_left -= 1
+
+    def _current(self) -> tuple[Tracked, np.ndarray]:
+        """The belief in both its forms. One that the caller has set is checked first."""
+        if isinstance(self.belief, np.ndarray) and np.array_equal(self.belief, self._shown):
+            return self._tracked, self._shown
+        belief = check_belief(self._model, self.belief)
+        return track(belief), belief
 
     def _check_running(self) -> None:
         if self.steps_left == 0:

@@ -1,5 +1,7 @@
 """The exact belief update, and the belief that an episode starts from."""
 
+from typing import Any
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,8 @@ from jax.typing import ArrayLike
 from jaxbounds._src.base.arguments import check_count
 from jaxbounds._src.base.arrays import Array, in_float64, is_traced
 from jaxbounds._src.base.ids import check_id, resolve_name
-from jaxbounds._src.models.model import Model, bare, check_belief, check_model
+from jaxbounds._src.models.labels import align
+from jaxbounds._src.models.model import Model, bare, check_belief, check_model, spaces
 from jaxbounds._src.planners.tracking import Tracked, advance, track
 
 
@@ -56,7 +59,7 @@ _advance = jax.jit(advance)
 
 
 def belief_step(
-    model: Model, belief: ArrayLike, action: ArrayLike, observation: ArrayLike
+    model: Model, belief: ArrayLike, action: Any, observation: Any
 ) -> tuple[jax.Array, jax.Array]:
     """`update_belief` as a pure function, for `jit` and `vmap`. It needs x64 to be on.
 
@@ -68,7 +71,10 @@ def belief_step(
     """
     if not jax.config.read("jax_enable_x64"):
         raise ValueError("belief_step needs float64: call it inside `with jax.enable_x64(True):`")
-    belief = jnp.asarray(belief, float)
+    model = check_model(model)
+    belief = jnp.asarray(align("belief", belief, spaces(model)[:1], ValueError), float)
+    action = resolve_name("action", action, model._about.actions)
+    observation = resolve_name("observation", observation, model._about.observations)
     chex.assert_shape(belief, (model.num_states,))
     states = jnp.arange(model.num_states, dtype=jnp.int32)
     known = (jnp.asarray(action) >= 0) & (jnp.asarray(action) < model.num_actions)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxbounds._src.base.arguments import check_count
-from jaxbounds._src.base.ids import check_id
+from jaxbounds._src.base.ids import check_id, resolve_name
 from jaxbounds._src.models.model import Model
 from jaxbounds._src.trees.tree import NOTHING, History, by_depth
 
@@ -28,7 +28,7 @@ class Controller(Protocol):
 GivenPolicy: TypeAlias = (
     Sequence[int | str] | np.ndarray | Callable[[History], int | str] | Controller
 )
-Subsets: TypeAlias = Sequence[Iterable[int] | None] | Callable[..., Iterable[int]]
+Subsets: TypeAlias = Sequence[Iterable[int | str] | None] | Callable[..., Iterable[int | str]]
 
 _DEEPEST = 1000
 
@@ -42,12 +42,14 @@ class Choice:
         space: how many the model has.
         sizes: the most to keep at each depth.
         given: at each depth a `[1, C]` subset, a function that returns one, or `None`.
+        names: the model's, if it has any.
     """
 
     kind: str
     space: int
     sizes: list[int]
-    given: list[np.ndarray | Callable[..., Iterable[int]] | None]
+    given: list[np.ndarray | Callable[..., Iterable[int | str]] | None]
+    names: tuple[str, ...] | None
 
     @property
     def needs_histories(self) -> bool:
@@ -60,7 +62,7 @@ class Choice:
         if not callable(given):
             return given
         rows = [() if arguments is None else given(*arguments) for arguments in calls]
-        return _pack(self.kind, self.space, rows)[:, : self.sizes[depth]]
+        return _pack(self.kind, self.space, self.names, rows)[:, : self.sizes[depth]]
 
 
 def check_horizon(horizon: object) -> int:
@@ -74,30 +76,37 @@ def check_horizon(horizon: object) -> int:
     return depth
 
 
-def make_choice(kind: str, space: int, depths: int, sizes: Any, subsets: Subsets | None) -> Choice:
+def make_choice(
+    model: Model, kind: str, depths: int, sizes: Any, subsets: Subsets | None
+) -> Choice:
     """Checks the sizes and subsets of one kind."""
+    space = model.num_states if kind == "state" else model.num_observations
+    names = model._about.states if kind == "state" else model._about.observations
     sizes = [min(size or space, space) for size in by_depth(f"{kind}s", sizes, depths)]
     if subsets is None or callable(subsets):
-        return Choice(kind, space, sizes, [subsets] * depths)
+        return Choice(kind, space, sizes, [subsets] * depths, names)
     if not isinstance(subsets, Sequence | np.ndarray) or len(subsets) != depths:
         raise ValueError(
             f"{kind}_subsets must be a function, or {depths} lists of ids, one a depth"
         )
     given = [
-        None if ids is None else _pack(kind, space, [ids])[:, :size]
+        None if ids is None else _pack(kind, space, names, [ids])[:, :size]
         for ids, size in zip(subsets, sizes, strict=True)
     ]
     sizes = [size if ids is None else ids.shape[1] for ids, size in zip(given, sizes, strict=True)]
-    return Choice(kind, space, sizes, [*given])
+    return Choice(kind, space, sizes, [*given], names)
 
 
-def _pack(kind: str, space: int, subsets: Sequence[Iterable[int]]) -> np.ndarray:
+def _pack(
+    kind: str, space: int, names: tuple[str, ...] | None, subsets: Sequence[Iterable[int | str]]
+) -> np.ndarray:
     """`[R, C]` ids without repeats, in the order given."""
     rows = []
     for subset in subsets:
-        if not isinstance(subset, Iterable):
+        if isinstance(subset, str) or not isinstance(subset, Iterable):
             raise ValueError(f"a subset of {kind}s must be a list of ids, not {subset!r}")
-        rows.append(list(dict.fromkeys(check_id(kind, i, space, "a subset holds") for i in subset)))
+        ids = (resolve_name(kind, member, names) for member in subset)
+        rows.append(list(dict.fromkeys(check_id(kind, i, space, "a subset holds") for i in ids)))
     width = max(1, *map(len, rows))
     return np.array([row + [NOTHING] * (width - len(row)) for row in rows], np.int32)
 

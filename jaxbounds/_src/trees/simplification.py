@@ -48,9 +48,9 @@ def simplify(
             certificate's policy. The tree then bounds its value, and branches only on its actions.
         all_actions: branch on every action despite a policy, to bound its Q at every node.
         key: a JAX key or a seed, to sample the subsets by weight, without replacement.
-        state_subsets: your own subsets: `H` lists of ids, or a function of the history. A `None`
-            among the lists leaves that depth to the ranking.
-        observation_subsets: `H - 1` lists of ids, or a function of the history and the action.
+        state_subsets: your own subsets: `H` lists of ids or names, or a function of the history.
+            A `None` among the lists leaves that depth to the ranking.
+        observation_subsets: `H - 1` such lists, or a function of the history and the action.
         memory_limit: in bytes; by default a safe share of the machine's memory.
 
     Raises:
@@ -86,10 +86,8 @@ def make_recipe(
     horizon = choices.check_horizon(horizon)
     return Recipe(
         model,
-        choices.make_choice("state", model.num_states, horizon, states, state_subsets),
-        choices.make_choice(
-            "observation", model.num_observations, horizon - 1, observations, observation_subsets
-        ),
+        choices.make_choice(model, "state", horizon, states, state_subsets),
+        choices.make_choice(model, "observation", horizon - 1, observations, observation_subsets),
         safe_memory() if memory_limit is None else check_amount("memory_limit", memory_limit),
     )
 
