@@ -1,5 +1,6 @@
 """What `tabular` accepts, renormalises and refuses."""
 
+import tracemalloc
 import warnings
 
 import jax
@@ -111,3 +112,19 @@ def test_a_row_within_0_02_is_renormalised_with_a_warning(changes, named):
 def test_a_bad_table_is_refused_with_the_entry(changes, message):
     with pytest.raises(jb.ModelError, match=message):
         make(**changes)
+
+
+def test_a_wide_table_takes_under_three_times_its_size_to_check():
+    sensor = np.full((1, 100, 20_000), 1 / 20_000)
+    tracemalloc.start()
+    jb.tabular([np.eye(100)], sensor, np.zeros((100, 1)))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3 * sensor.nbytes
+
+
+def test_numbers_past_float64_are_no_crash():
+    model = jb.tabular([np.eye(2)], np.ones((1, 2, 1)), np.zeros((2, 1)))
+    assert jb.simplify(model, horizon=1, memory_limit=10**400).num_nodes == 1
+    with pytest.raises(jb.ModelError, match="from 0 to 1"):
+        model.with_discount(10**400)

@@ -14,9 +14,12 @@ def check_count(name: str, value: object, least: int = 1) -> int:
 
 def check_amount(name: str, value: object) -> float:
     """Returns `value` as a float, if it is zero or more. Infinity passes."""
-    if not isinstance(value, numbers.Real) or math.isnan(value) or value < 0:
+    if not isinstance(value, numbers.Real) or value != value or value < 0:
         raise ValueError(f"{name} must be a number of at least 0, not {value!r}")
-    return float(value)
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:

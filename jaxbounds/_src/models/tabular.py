@@ -155,7 +155,15 @@ def _stack(what: str, table: Any, axes: Sequence[Space]) -> tuple[sparse.csr_arr
     dense = validation.real_array(what, table)
     if dense.ndim != 3 or 0 in dense.shape:
         raise ModelError(f"{what} must have three axes, none empty, not shape {dense.shape}")
-    return sparse.csr_array(dense.reshape(-1, dense.shape[2])), len(dense)
+    return _without_zeros(dense.reshape(-1, dense.shape[2])), len(dense)
+
+
+def _without_zeros(dense: np.ndarray) -> sparse.csr_array:
+    """SciPy's own conversion goes through two int64 indices for each entry."""
+    kept, index = dense != 0, np.int32 if dense.size < 2**31 else np.int64
+    columns = np.broadcast_to(np.arange(dense.shape[1], dtype=index), dense.shape)[kept]
+    starts = np.append(0, np.count_nonzero(kept, axis=1).cumsum()).astype(index)
+    return sparse.csr_array((dense[kept], columns, starts), dense.shape)
 
 
 def _check_shapes(

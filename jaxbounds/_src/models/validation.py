@@ -36,7 +36,7 @@ def label(names: Sequence[str] | None, index: int) -> str:
 def check_discount(discount: object) -> np.float64:
     """Returns the discount, if it lies in [0, 1]."""
     value = np.asarray(discount)[()] if isinstance(discount, np.ndarray | jax.Array) else discount
-    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+    if not isinstance(value, numbers.Real) or value < 0 or not value <= 1:
         raise ModelError(f"discount must be a number from 0 to 1, not {discount!r}")
     return np.float64(value)
 
