@@ -1,7 +1,7 @@
 """Deterministic anytime bounds on the optimal value of a discrete POMDP.
 
 The names in `__all__`, listed in `_src/api.py`, and the submodules `domains`, `paper`, `planning`,
-`plots` and `study` are the whole public interface.
+`plots`, `policies` and `study` are the whole public interface.
 """
 
 from jaxbounds._src.base import checkout as _checkout

@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 PUBLIC = [
     "jaxbounds",
-    *(f"jaxbounds.{m}" for m in ("domains", "paper", "planning", "plots", "study")),
+    *(f"jaxbounds.{m}" for m in ("domains", "paper", "planning", "plots", "policies", "study")),
 ]
 
 

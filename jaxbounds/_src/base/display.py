@@ -5,26 +5,31 @@ from typing import Any, NamedTuple
 
 from jaxbounds._src.base import text
 
-_FACTS_ALIGN, _ACTIONS_ALIGN = "<<", "<>><"
+_FACTS_ALIGN = "<<"
 
 
 class Summary(NamedTuple):
-    """Labelled facts, and below them a table of the actions if there is one."""
+    """Labelled facts, and below them a table if there is one, with a `<` or `>` a column."""
 
     facts: Sequence[tuple[str, str]]
-    actions: Sequence[Sequence[object]] = ()
+    table: Sequence[Sequence[object]] = ()
+    align: str = "<>><"
 
     def text(self) -> str:
         """For a terminal."""
         facts = text.text_table(self.facts, _FACTS_ALIGN)
-        if not self.actions:
-            return facts
-        return f"{facts}\n\n{text.text_table(self.actions, _ACTIONS_ALIGN)}"
+        return f"{facts}\n\n{text.text_table(self.table, self.align)}" if self.table else facts
 
     def html(self) -> str:
         """For a notebook."""
         facts = text.html_table(self.facts, _FACTS_ALIGN, header=False)
-        return facts + text.html_table(self.actions, _ACTIONS_ALIGN) if self.actions else facts
+        return facts + text.html_table(self.table, self.align) if self.table else facts
+
+
+def summarise_interval(subject: str, lower: float, upper: float) -> Summary:
+    """Bounds on `subject`, rounded outward, and their gap."""
+    interval, gap = text.format_interval(lower, upper), text.format_gap(upper - lower)
+    return Summary([(subject, interval), ("gap", gap)])
 
 
 def summarise_bounds(

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbounds._src.base.errors import ModelError
 from jaxbounds._src.base.files import PathLike, check_path
+from jaxbounds._src.controllers.wiring import find_fault
 from jaxbounds._src.formats import limits, records, saved_sweeps
 from jaxbounds._src.formats.records import field, require
 from jaxbounds._src.formats.text import prefixed
@@ -79,7 +80,8 @@ def load_result(path: PathLike, model: Model) -> "Certificate | Policy | xarray.
             raise ModelError(_other_model(result, model))
         if isinstance(result, Certificate):
             _check_certificate(result, model)
-        _check_policy(result.policy if isinstance(result, Certificate) else result, model)
+        fault = find_fault(model, result.policy if isinstance(result, Certificate) else result)
+        require(fault is None, str(fault))
     if distance and isinstance(result, Certificate):
         result = widen_certificate(result, fingerprint.allowance(distance, result.horizon))
     return _named(result, model)
@@ -209,22 +211,3 @@ def _check_certificate(certificate: Certificate, model: Model) -> None:
     require(certificate.status in STATUSES, "'status' is unknown")
     require(certificate.lower <= certificate.upper, "'lower' lies above 'upper'")
     require(certificate.policy.model_digest == certificate.model_digest, "two models are named")
-
-
-def _check_policy(policy: Policy, model: Model) -> None:
-    """Refuses a controller that could step outside its own arrays or the model's."""
-    size, starts = len(policy.actions), policy.branch_start
-    require(
-        len(policy.otherwise) == size == len(starts) - 1
-        and starts[0] == 0
-        and starts[-1] == len(policy.branch_node) == len(policy.branch_observation)
-        and np.all(starts[1:] >= starts[:-1])
-        and len(policy.start_node) == len(policy.start_observation) > 0
-        and policy.num_observations == model.num_observations,
-        "the policy's arrays do not fit together",
-    )
-    ranges = {"actions": model.num_actions, "branch_observation": model.num_observations}
-    ranges |= dict.fromkeys(("branch_node", "otherwise", "start_node"), size)
-    for name, stop in ranges.items():
-        ids = getattr(policy, name)
-        require(np.all((ids >= 0) & (ids < stop)), f"'{name}' is out of range")

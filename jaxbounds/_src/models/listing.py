@@ -1,7 +1,7 @@
 """Any model's numbers, listed state by state.
 
-A table is handed over as it is; functions are run under `vmap`. Everything here can be traced,
-and needs x64 to be on.
+A table is handed over as it is; functions are run under `vmap`. Everything here needs x64 to be
+on, and all but `list_likelihoods` can be traced.
 """
 
 from typing import NamedTuple
@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbounds._src.base.arrays import Array
+from jaxbounds._src.base.arrays import Array, pad
 from jaxbounds._src.models.model import Model, bare
 from jaxbounds._src.models.tables import Tables
+
+_CHUNK = 2**15
 
 
 class Transitions(NamedTuple):
@@ -43,6 +45,17 @@ def list_observations(model: Model) -> tuple[Array, Array]:
         return tables.observation, tables.likelihood
     ids = np.arange(model.num_observations, dtype=np.int32)
     return np.broadcast_to(ids, tables.likelihood.shape), tables.likelihood
+
+
+def list_likelihoods(
+    model: Model, actions: np.ndarray, next_states: np.ndarray, observations: np.ndarray
+) -> np.ndarray:
+    """`O(observation | action, next_state)` for ids of one shape, asked in chunks of one size."""
+    size, model = actions.size, jax.device_put(bare(model))
+    columns = (ids.astype(np.int32).ravel() for ids in (actions, next_states, observations))
+    chunks = (pad(ids, (size // _CHUNK + 1) * _CHUNK).reshape(-1, _CHUNK) for ids in columns)
+    answers = [_likelihoods(model, *chunk) for chunk in zip(*chunks, strict=True)]
+    return np.concatenate(answers)[:size].reshape(actions.shape)
 
 
 def list_widths(model: Model) -> tuple[int, int]:
@@ -81,3 +94,8 @@ def _transitions(model: Model) -> Transitions:
 def _observations(model: Model) -> tuple[jax.Array, jax.Array]:
     states, actions = _ids(model)
     return jax.vmap(jax.vmap(model.likely_observations, (None, 0)), (0, None))(actions, states)
+
+
+@jax.jit
+def _likelihoods(model: Model, *ids: jax.Array) -> jax.Array:
+    return jax.vmap(model.observation_probability)(*ids)

@@ -14,10 +14,10 @@ from jaxbounds._src.base.progress import progress_bar
 from jaxbounds._src.kernels.custom_tails import Tails
 from jaxbounds._src.models.model import Model, bare, check_belief, check_model
 from jaxbounds._src.planners.deciders import make_decider
-from jaxbounds._src.planners.players import PlanningPlayer, PolicyPlayer
+from jaxbounds._src.planners.players import PlanningPlayer, Player, follow, is_policy
 from jaxbounds._src.planners.results import Simulation
 from jaxbounds._src.planners.settings import Planner, check_budget, check_planner, check_room
-from jaxbounds._src.search.policy import Policy
+from jaxbounds._src.trees.choices import GivenPolicy
 
 _BYTES_PER_STEP = 160
 """What the records of one step of one episode take while they are gathered."""
@@ -28,7 +28,7 @@ def simulate(
     model: Model,
     *,
     horizon: int,
-    planner: str | Planner | Policy = "rb-pomcp",
+    planner: str | Planner | GivenPolicy = "rb-pomcp",
     episodes: int = 100,
     iterations: int | None = None,
     time_limit: float | None = None,
@@ -45,7 +45,8 @@ def simulate(
     Args:
         model: the POMDP.
         horizon: the steps of an episode.
-        planner: as for `plan`; or a certificate's `policy`, which is run as it is.
+        planner: as for `plan`; or a policy, which is run as it is: a `Policy` that is about this
+            model, a list of actions, or a function of the history, as for `risk`.
         episodes: how many.
         iterations: each decision's budget, as for `plan`.
         time_limit: each decision's seconds. Timed decisions are made one at a time.
@@ -66,10 +67,10 @@ def simulate(
         size = _BYTES_PER_STEP * episodes * horizon
         check_room("the records", size, "run fewer episodes, or reduce the horizon")
         budget = check_budget(iterations, time_limit)
-        player: PlanningPlayer | PolicyPlayer
-        if isinstance(planner, Policy):
+        player: Player
+        if is_policy(planner):
             name, epsilon, decider = "policy", 0.0, None
-            player = PolicyPlayer(model, horizon, planner, episodes)
+            player = follow(model, horizon, planner, episodes)
         else:
             settings = check_planner(planner)
             name, epsilon = settings.name, settings.epsilon
@@ -97,7 +98,7 @@ def simulate(
 def _play(
     model: Model,
     start: np.ndarray,
-    player: PlanningPlayer | PolicyPlayer,
+    player: Player,
     noise: np.ndarray,
     report: Callable[[int], object],
 ) -> dict[str, np.ndarray]:

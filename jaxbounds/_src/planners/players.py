@@ -1,18 +1,22 @@
 """Who acts in a batch of simulated episodes: a planner with beliefs, or a finished policy."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeAlias, TypeGuard
 
 import jax
 import numpy as np
 
 from jaxbounds._src.base.arrays import Array, pad
 from jaxbounds._src.base.clock import Stopwatch
+from jaxbounds._src.controllers.wiring import Wiring, to_controller
 from jaxbounds._src.models.digest import Fingerprint
 from jaxbounds._src.models.model import Model, bare
 from jaxbounds._src.planners.belief import condition, impossible
 from jaxbounds._src.planners.deciders import Decider
 from jaxbounds._src.planners.tracking import Tracked, advance, track
 from jaxbounds._src.search.policy import Policy
+from jaxbounds._src.trees.choices import Controller, GivenPolicy, make_policy
+from jaxbounds._src.trees.tree import History
 
 _POLICY_BATCH = 4096
 
@@ -68,33 +72,68 @@ class PlanningPlayer:
 class PolicyPlayer:
     """Follows a policy's nodes, with the methods of `PlanningPlayer`. It proves nothing new."""
 
-    def __init__(self, model: Model, horizon: int, policy: Policy, episodes: int) -> None:
-        if Fingerprint(model).distance(policy.model_digest) is None:
-            raise ValueError("this policy is about another model, or another discount")
-        if policy.horizon is not None and horizon > policy.horizon:
-            raise ValueError(f"this policy is for {policy.horizon} steps, not {horizon}")
+    def __init__(self, policy: Policy, episodes: int) -> None:
         self.batch, self.seconds = min(_POLICY_BATCH, episodes), 0.0
-        self._policy, self._nodes = policy, np.zeros(0, np.int64)
-        owner = np.repeat(np.arange(len(policy.actions)), np.diff(policy.branch_start))
-        keys = owner * policy.num_observations + policy.branch_observation
-        order = np.argsort(keys, kind="stable")
-        # A last key above all others keeps every search inside the arrays.
-        self._keys = np.append(keys[order], np.iinfo(np.int64).max)
-        self._targets = np.append(policy.branch_node[order], 0)
+        self._policy, self._wiring, self._nodes = policy, Wiring(policy), np.zeros(0, np.int64)
 
     def begin(self, count: int, shown: np.ndarray | None) -> None:
         seen = [None] * count if shown is None else shown.tolist()
         self._nodes = np.array([self._policy.start(observation) for observation in seen])
 
     def move(self, steps_left: int, seeds: np.ndarray) -> Move:
-        unknown, none = np.full(len(seeds), np.inf), np.zeros(len(seeds), int)
-        return Move(self._policy.actions[self._nodes], -unknown, unknown, unknown, none)
+        return _unproven(self._policy.actions[self._nodes])
 
     def observe(self, actions: np.ndarray, observations: np.ndarray) -> None:
-        keys = self._nodes.astype(np.int64) * self._policy.num_observations + observations
-        found = np.searchsorted(self._keys, keys)
-        otherwise = self._policy.otherwise[self._nodes]
-        self._nodes = np.where(self._keys[found] == keys, self._targets[found], otherwise)
+        self._nodes = self._wiring.next(self._nodes, observations)
+
+
+class HistoryPlayer:
+    """Asks a function of the history, with the methods of `PlanningPlayer`."""
+
+    def __init__(self, function: Callable[[History], int], episodes: int) -> None:
+        self.batch, self.seconds = min(_POLICY_BATCH, episodes), 0.0
+        self._function = function
+        self._histories: list[History] = []
+
+    def begin(self, count: int, shown: np.ndarray | None) -> None:
+        self._histories = [()] * count if shown is None else [((None, z),) for z in shown.tolist()]
+
+    def move(self, steps_left: int, seeds: np.ndarray) -> Move:
+        return _unproven(np.array([self._function(history) for history in self._histories]))
+
+    def observe(self, actions: np.ndarray, observations: np.ndarray) -> None:
+        steps = zip(self._histories, actions.tolist(), observations.tolist(), strict=True)
+        self._histories = [(*history, (action, seen)) for history, action, seen in steps]
+
+
+Player: TypeAlias = PlanningPlayer | PolicyPlayer | HistoryPlayer
+
+
+def is_policy(planner: object) -> TypeGuard[GivenPolicy]:
+    """Whether a `planner` argument is a finished policy of any kind."""
+    listed = isinstance(planner, Iterable) and not isinstance(planner, str)
+    return listed or callable(planner) or isinstance(planner, Controller)
+
+
+def follow(model: Model, horizon: int, policy: GivenPolicy, episodes: int) -> Player:
+    """The player of a finished policy."""
+    if isinstance(policy, Policy):
+        if Fingerprint(model).distance(policy.model_digest) is None:
+            raise ValueError(
+                "this policy is about another model, or another discount; "
+                "policies.value bounds what it earns on this one"
+            )
+        if policy.horizon is not None and horizon > policy.horizon:
+            raise ValueError(f"this policy is for {policy.horizon} steps, not {horizon}")
+    checked = policy if isinstance(policy, Policy) else make_policy(model, horizon, policy)
+    if callable(checked):
+        return HistoryPlayer(checked, episodes)
+    return PolicyPlayer(to_controller(model, checked, horizon), episodes)
+
+
+def _unproven(actions: np.ndarray) -> Move:
+    unknown = np.full(len(actions), np.inf)
+    return Move(actions, -unknown, unknown, unknown, np.zeros(len(actions), int))
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""The policy that earns a certificate's lower bound."""
+"""A finite-state controller, such as the one that earns a certificate's lower bound."""
 
 import dataclasses
 
@@ -7,11 +7,12 @@ import numpy as np
 from jaxbounds._src.base.arguments import check_count
 from jaxbounds._src.base.ids import resolve_name
 from jaxbounds._src.models.model import NO_OBSERVATION
+from jaxbounds._src.search import display
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Policy:
-    """A finite-state controller whose expected return is at least its certificate's `lower`.
+    """A finite-state controller. A certificate's earns at least its `lower` in expectation.
 
     It tracks no belief and has an answer for every observation, given by its id or its name:
 
@@ -19,6 +20,8 @@ class Policy:
         while running:
             observation = world.step(policy.action(node))
             node = policy.next(node, observation)
+
+    A small one prints as a table. `jaxbounds.policies` values, shrinks and exports it.
 
     Attributes:
         actions: `[N]` each node's action.
@@ -75,6 +78,12 @@ class Policy:
 
     def __repr__(self) -> str:
         return f"Policy(nodes={len(self.actions)}, horizon={self.horizon})"
+
+    def __str__(self) -> str:
+        return display.summarise_policy(self).text()
+
+    def _repr_html_(self) -> str:
+        return display.summarise_policy(self).html()
 
 
 def _check_id(name: str, value: int, size: int) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxbounds._src.base.arguments import check_count
 from jaxbounds._src.base.ids import check_id, resolve_name
+from jaxbounds._src.controllers.wiring import check_actions
 from jaxbounds._src.models.model import Model
 from jaxbounds._src.trees.tree import NOTHING, History, by_depth
 
@@ -128,10 +129,7 @@ def make_policy(
         return lambda history: action_id(function(history), f"after {history} the policy returns")
     if isinstance(policy, str) or not isinstance(policy, Iterable):
         raise ValueError(f"policy must be a list of actions or a function, not {policy!r}")
-    actions = [action_id(action, "the policy holds") for action in policy]
-    if len(actions) != horizon:
-        raise ValueError(f"the policy must have {horizon} actions, one a step, not {len(actions)}")
-    return actions
+    return check_actions(model, policy, horizon)
 
 
 def _replay(controller: Controller, history: History) -> int:

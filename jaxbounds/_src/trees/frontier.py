@@ -109,10 +109,9 @@ class Frontier:
     def observe(self, predicted: Weighted, actions: np.ndarray, seen: np.ndarray) -> Weighted:
         """`[R * M, C]` the weights that arrive with `[R, M]` observations."""
         ids, weights = (np.repeat(part, seen.shape[1], axis=0) for part in predicted)
-        columns = (np.repeat(actions, seen.shape[1])[:, None], ids, seen.reshape(-1, 1))
-        flat = (np.broadcast_to(column, ids.shape).ravel() for column in columns)
-        (likelihood,) = self._ask(_likelihood, 1, *flat)
-        return Weighted(ids, weights * likelihood.reshape(ids.shape))
+        taken = np.repeat(actions, seen.shape[1])[:, None]
+        asked = np.broadcast_arrays(taken, ids.clip(0), seen.reshape(-1, 1))
+        return Weighted(ids, weights * listing.list_likelihoods(self._model, *asked))
 
     def _through(
         self, ask: Callable[..., Any], width: int, size: int, rows: Weighted, actions: np.ndarray
@@ -158,10 +157,3 @@ def _successors(model: Model, action: jax.Array, state: jax.Array) -> tuple[jax.
 @_kernel
 def _listed(model: Model, action: jax.Array, state: jax.Array) -> tuple[jax.Array, ...]:
     return model.likely_observations(action, state)
-
-
-@_kernel
-def _likelihood(
-    model: Model, action: jax.Array, state: jax.Array, observation: jax.Array
-) -> tuple[jax.Array, ...]:
-    return (model.observation_probability(action, state.clip(0), observation),)

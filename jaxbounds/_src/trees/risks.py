@@ -1,7 +1,8 @@
 """`risk`: bounds on the chance that a given policy enters a bad state.
 
 That chance is the undiscounted value of another POMDP, in which a step pays the probability of
-entering a bad state, and the mass that does so is removed. So the same tree and backup serve.
+entering a bad state, and the mass that does so is removed. A controller or a list of actions
+is valued in it over pairs of a node and a state, and any other policy on a tree.
 """
 
 import dataclasses
@@ -12,13 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbounds._src.base.arguments import check_amount, check_choice, check_count
 from jaxbounds._src.base.arrays import Array, in_float64
-from jaxbounds._src.base.display import Summary
+from jaxbounds._src.base.display import summarise_interval
 from jaxbounds._src.base.ids import check_id
-from jaxbounds._src.base.text import format_gap, format_interval
+from jaxbounds._src.controllers.values import bound_sum
+from jaxbounds._src.controllers.wiring import to_controller
+from jaxbounds._src.controllers.world import World
 from jaxbounds._src.kernels import rounding
 from jaxbounds._src.kernels.custom_tails import Tails, TailTables, complete, resolve_tails
-from jaxbounds._src.kernels.tails import make_recurrence
+from jaxbounds._src.kernels.tails import TAIL_NAMES, make_recurrence
 from jaxbounds._src.models.labels import align
 from jaxbounds._src.models.model import (
     Dynamics,
@@ -28,6 +32,7 @@ from jaxbounds._src.models.model import (
     lists_all_observations,
     spaces,
 )
+from jaxbounds._src.search.policy import Policy
 from jaxbounds._src.trees import choices
 from jaxbounds._src.trees.builder import build, find_roots
 from jaxbounds._src.trees.choices import GivenPolicy
@@ -47,13 +52,10 @@ class Risk(NamedTuple):
         return self.upper - self.lower
 
     def __str__(self) -> str:
-        return self._summary().text()
+        return summarise_interval("probability", *self).text()
 
     def _repr_html_(self) -> str:
-        return self._summary().html()
-
-    def _summary(self) -> Summary:
-        return Summary([("probability", format_interval(*self)), ("gap", format_gap(self.gap))])
+        return summarise_interval("probability", *self).html()
 
 
 @in_float64
@@ -62,7 +64,7 @@ def risk(
     policy: GivenPolicy,
     bad_states: Any,
     *,
-    horizon: int,
+    horizon: int | None = None,
     states: int | Sequence[int | None] | None = None,
     observations: int | Sequence[int | None] | None = None,
     tails: str | Tails = "informed",
@@ -72,14 +74,16 @@ def risk(
 ) -> Risk:
     """Bounds the probability that a policy is in a bad state at the start or after any action.
 
-    Rewards and the discount play no part. The policy is asked only about kept histories; elsewhere
-    the bounds allow for any action.
+    Rewards and the discount play no part. For a `Policy` or a list of actions the bounds close to
+    rounding, at any horizon. For a function, or with `states` or `observations`, they come from a
+    tree: the policy is asked only about kept histories, and elsewhere any action is allowed for.
 
     Args:
         model: the POMDP.
         policy: `H` actions, a function of the history or a certificate's policy, as for `simplify`.
         bad_states: their ids or names, or an `[S]` array of booleans.
-        horizon: `H`, the number of decisions.
+        horizon: `H`, the number of decisions, or `None` for no end. A controller then goes on past
+            its own horizon, and a list of actions repeats. A tree needs a horizon.
         states: how many a node keeps, as for `simplify`. Bad states take no place.
         observations: how many a node keeps.
         tails: `uniform` charges dropped mass 0 and 1. `mdp` and `informed` charge the least and the
@@ -95,24 +99,38 @@ def risk(
         ValueError: for a state or action that the model lacks, or as `simplify` does.
     """
     model = check_host_model(model)
-    recipe = make_recipe(model, horizon, states, observations, memory_limit)
     if policy is None:
         raise ValueError("risk needs a policy: a list of actions or a function of the history")
+    horizon = None if horizon is None else check_count("horizon", horizon)
     bad, start = _check_bad_states(model, bad_states), check_belief(model, belief)
-    survivors, safe = _until_bad(model, bad), np.where(bad, 0.0, start)
-    recipe = dataclasses.replace(
-        recipe,
-        model=survivors,
-        policy=choices.make_policy(model, horizon, policy),
-        all_actions=False,
-        rng=choices.make_rng(key),
-    )
-    tree = build(recipe, safe[None], find_roots(model, start))
-    later = bound_with(survivors, tree, safe, _resolve_tails(survivors, horizon, tails))
+    safe, rng = np.where(bad, 0.0, start), choices.make_rng(key)
+    is_function = callable(policy) or isinstance(policy, choices.Controller)
+    if (isinstance(policy, Policy) or not is_function) and states is None and observations is None:
+        if not isinstance(tails, Tails):  # No mass is dropped, so no tail is read.
+            check_choice("tails", tails, TAIL_NAMES)
+        room = None if memory_limit is None else check_amount("memory_limit", memory_limit)
+        controller = to_controller(model, policy, horizon)
+        world = World.of(model).until(bad)
+        later = bound_sum(world, controller, safe, horizon, 1.0, room)[:]
+    elif horizon is None:
+        raise ValueError(
+            "risk needs a horizon for a function of the history, or with states or observations"
+        )
+    else:
+        survivors = _until_bad(model, bad)
+        recipe = dataclasses.replace(
+            make_recipe(model, horizon, states, observations, memory_limit),
+            model=survivors,
+            policy=choices.make_policy(model, horizon, policy),
+            all_actions=False,
+            rng=rng,
+        )
+        tree = build(recipe, safe[None], find_roots(model, start))
+        bounds = bound_with(survivors, tree, safe, _resolve_tails(survivors, horizon, tails))
+        later = float(bounds.lower), float(bounds.upper)
     at_once = float(start[bad].sum())
     margin = float(rounding.rounding_margin(at_once, 1, np.count_nonzero(start)))
-    lower, upper = at_once + float(later.lower) - margin, at_once + float(later.upper) + margin
-    return Risk(max(lower, 0.0), min(upper, 1.0))
+    return Risk(max(at_once + later[0] - margin, 0.0), min(at_once + later[1] + margin, 1.0))
 
 
 def _check_bad_states(model: Model, bad_states: Any) -> np.ndarray:

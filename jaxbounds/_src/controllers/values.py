@@ -1,0 +1,77 @@
+"""Proven bounds on what a given controller earns. docs/policies.md derives them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbounds._src.base.display import summarise_interval
+from jaxbounds._src.controllers.product import Product
+from jaxbounds._src.controllers.visits import visit
+from jaxbounds._src.controllers.world import World
+from jaxbounds._src.kernels import rounding
+from jaxbounds._src.kernels.backup import backup
+from jaxbounds._src.search.policy import Policy
+
+
+class Value(NamedTuple):
+    """Proven bounds on a policy's expected return: `lower <= return <= upper`."""
+
+    lower: float
+    upper: float
+
+    @property
+    def gap(self) -> float:
+        """`upper - lower`."""
+        return self.upper - self.lower
+
+    def __str__(self) -> str:
+        return summarise_interval("expected return", *self).text()
+
+    def _repr_html_(self) -> str:
+        return summarise_interval("expected return", *self).html()
+
+
+def bound_return(world: World, policy: Policy, belief: np.ndarray, horizon: int | None) -> Value:
+    """Bounds the expected return from an `[S]` belief."""
+    largest = float(np.abs(world.ending(horizon).reward[:, np.unique(policy.actions)]).max())
+    steps = float(rounding.discounted_steps(world.discount, horizon))
+    return bound_sum(world, policy, belief, horizon, largest * steps)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def bound_sum(
+    world: World,
+    policy: Policy,
+    weights: np.ndarray,
+    horizon: int | None,
+    value_bound: float,
+    memory_limit: float | None = None,
+) -> Value:
+    """Bounds the rewards of `[S]` weights, given a bound on their sizes' sum from any pair."""
+    product, earned, doubt = Product(world, policy, memory_limit), [], 0.0
+    margin = rounding.rounding_margin(value_bound, 1, np.count_nonzero(weights))
+    for portion in visit(product, product.start(weights), horizon):
+        earned.append(np.sum(portion.weights * product.reward(portion.pairs)))
+        steps, terms = portion.weights.sum(), product.terms + portion.terms
+        margin = margin + rounding.rounding_margin(value_bound, steps, terms)
+        doubt += portion.doubt
+    if not (np.isfinite(earned).all() and np.isfinite(margin + doubt)):
+        return Value(-math.inf, math.inf)
+    # All that was counted is one node, whose only child is the mass in doubt, at its tails.
+    tails = np.array([[-value_bound], [value_bound]]) * doubt * (1 + 1e-9)
+    lower, upper = backup(math.fsum(earned), tails, 1.0)
+    return Value(float(lower - margin), float(upper + margin))
+
+
+def node_values(world: World, policy: Policy) -> np.ndarray:
+    """`[N, S]` about what a start at each node earns over the policy's horizon. It is no bound."""
+    chain = Product(world.ending(policy.horizon), policy).whole_chain()
+    if policy.horizon is None:
+        return chain.values().reshape(len(policy.actions), -1)
+    values = chain.reward
+    for _ in range(policy.horizon - 1):
+        values, before = chain.back_up(values, chain.reward), values
+        if np.array_equal(values, before):
+            break
+    return values.reshape(len(policy.actions), -1)
