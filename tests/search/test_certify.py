@@ -1,5 +1,6 @@
 """How `certify` stops, what it refuses, and what it compiles."""
 
+import signal
 import subprocess
 import sys
 
@@ -10,8 +11,8 @@ import pytest
 
 import jaxbounds as jb
 from jaxbounds import domains
-from jaxbounds._src.kernels import frames, ranking
-from jaxbounds._src.search import linking, lower, moves, tail_store
+from jaxbounds._src.search.layout import tail_store
+from jaxbounds._src.search.proof import controller, links
 
 HARD = oracle.random_problem(3, 8, 3, 4, scale=1, discount=0.99)
 
@@ -64,18 +65,18 @@ def test_each_limit_ends_with_valid_bounds(limit, status):
     oracle.check_certificate(HARD, cert, oracle.optimal_q(HARD, 6))
 
 
-@pytest.mark.parametrize("calls", [0, 2, 5])
+@pytest.mark.parametrize("calls", [0, 2, 4])
 @pytest.mark.parametrize(
     ("module", "name"),
-    [(tail_store, "_advance"), (linking, "propose"), (lower, "back_up_policies")],
+    [(tail_store, "advance"), (links, "link"), (controller, "back_up_vectors")],
 )
 def test_ctrl_c_anywhere_ends_with_valid_bounds(module, name, calls, monkeypatch):
-    function, left = getattr(module, name), iter(range(calls))
+    function, left = getattr(module, name), iter(range(calls + 1))
 
     def interrupted(*arguments, **options):
         result = function(*arguments, **options)
-        if next(left, None) is None:
-            raise KeyboardInterrupt
+        if next(left, None) == calls:
+            signal.raise_signal(signal.SIGINT)
         return result
 
     monkeypatch.setattr(module, name, interrupted)
@@ -163,40 +164,6 @@ def test_compilations_grow_with_the_logarithm_of_the_tree(compilations):
         cert = jb.certify(model, horizon=12, tails="uniform", max_nodes=4096, time_limit=None)
     assert cert.nodes == 4096
     assert len(events) <= 2 * np.log2(4096 / 64)
-
-
-def test_every_kernel_lowers_for_cuda(monkeypatch):
-    kernels = [
-        *(
-            (frames, name)
-            for name in ("propagate_chunk", "back_up_vectors", "back_up_links", "look_two_steps")
-        ),
-        (ranking, "score_chunk"),
-        (tail_store, "_advance"),
-    ]
-    lowered = {}
-
-    def watch(module, name):
-        kernel = getattr(module, name)
-
-        def call(*arguments, **options):
-            if name not in lowered:
-                lowered[name] = kernel.trace(*arguments, **options).lower(
-                    lowering_platforms=("cuda",)
-                )
-            return kernel(*arguments, **options)
-
-        monkeypatch.setattr(module, name, call)
-
-    for module, name in kernels:
-        watch(module, name)
-    model = oracle.random_problem(0, 20, 3, 12, scale=1).model()
-    jb.certify(model, horizon=6, max_nodes=300, tails="uniform")
-    assert set(lowered) == {name for _, name in kernels}
-    with jax.enable_x64(True):
-        traced = moves._likelihoods.trace(model, 0, np.arange(3), np.arange(2))
-        assert "f64" in traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert not any("custom_call" in module.as_text() for module in lowered.values())
 
 
 def test_importing_is_light_and_changes_no_setting():

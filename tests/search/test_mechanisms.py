@@ -10,7 +10,9 @@ from scipy import sparse
 
 import jaxbounds as jb
 from jaxbounds import domains
-from jaxbounds._src.search import capacity, last_steps, manager, tail_store
+from jaxbounds._src.search import capacity
+from jaxbounds._src.search.layout import last_steps, tail_store
+from jaxbounds._src.search.steering import manager
 
 TAILS = ("uniform", "mdp", "informed")
 
@@ -138,8 +140,8 @@ def test_the_last_two_steps_need_no_nodes(seed, monkeypatch):
 def test_a_hash_collision_only_loosens_the_bound(seed, monkeypatch):
     identify = manager.TreeManager._identify
 
-    def collide(self, group, belief, room):
-        return identify(self, group, np.round(belief), room)
+    def collide(self, frame, belief):
+        return identify(self, frame, np.round(belief))
 
     monkeypatch.setattr(manager.TreeManager, "_identify", collide)
     check(oracle.random_problem(seed), 5, time_limit=0.1)

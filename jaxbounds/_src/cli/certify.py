@@ -9,8 +9,8 @@ from jaxbounds._src.cli.beliefs import add_belief, read_belief
 from jaxbounds._src.cli.options import add_memory_limit, add_model, add_tails, given, read_model
 from jaxbounds._src.search.certificate import Certificate
 from jaxbounds._src.search.certify import certify
-from jaxbounds._src.search.manager import SHARING
-from jaxbounds._src.search.run import GROWTH_RULES
+from jaxbounds._src.search.steering.manager import SHARING
+from jaxbounds._src.search.steering.search import GROWTH_RULES
 
 HELP = "bound the optimal value and each first action's"
 _STOPS = ("epsilon", "until", "time_limit", "max_nodes", "memory_limit")

@@ -11,12 +11,12 @@ not normalised: each is weighted by the mass that it speaks of.
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxbounds._src.base.arrays import Array
+from jaxbounds._src.kernels.namespace import namespace
 
 _MOST_UNROLLED = 32
 
@@ -26,18 +26,19 @@ def backup(base: ArrayLike, children: Array, discount: ArrayLike) -> Any:
     return base + discount * children.sum(axis=-1)
 
 
-def decide(action_values: ArrayLike, action: ArrayLike | None = None) -> jax.Array:
+def decide(action_values: ArrayLike, action: ArrayLike | None = None) -> Any:
     """Bounds a node from `[..., A]` action values: the best, or a policy's `[...]` action.
 
     The optimum takes the maximum on both sides, over all actions. Leaving one out, even one that
     is dominated on the kept mass, can break the upper bound once more states are kept.
     """
     if action is None:
-        values = jnp.asarray(action_values)
+        xp = namespace(action_values)
+        values = xp.asarray(action_values)
         if values.shape[-1] > _MOST_UNROLLED:
-            return jnp.max(values, axis=-1)
+            return xp.max(values, axis=-1)
         # Written out, the maximum fuses with what feeds it; a short reduction does not.
-        return functools.reduce(jnp.maximum, [values[..., a] for a in range(values.shape[-1])])
+        return functools.reduce(xp.maximum, [values[..., a] for a in range(values.shape[-1])])
     chosen = jnp.arange(jnp.shape(action_values)[-1]) == jnp.expand_dims(action, -1)
     return jnp.sum(jnp.where(chosen, action_values, 0.0), axis=-1)
 
@@ -47,9 +48,7 @@ def choose(action_lower: ArrayLike, action_upper: ArrayLike) -> tuple[Any, Any]:
 
     NumPy arrays get NumPy answers, with nothing compiled.
     """
-    xp = (
-        np if isinstance(action_lower, np.ndarray) and isinstance(action_upper, np.ndarray) else jnp
-    )
+    xp = namespace(action_lower, action_upper)
     lower, upper = xp.asarray(action_lower), xp.asarray(action_upper)
     action = xp.argmax(lower, axis=-1)
     others = xp.arange(lower.shape[-1]) != xp.expand_dims(action, -1)

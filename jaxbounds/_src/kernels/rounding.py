@@ -1,4 +1,4 @@
-"""The margin that covers float64 rounding. docs/method.md derives it."""
+"""The margins that cover float64 rounding. docs/method.md derives them."""
 
 import math
 
@@ -10,7 +10,9 @@ from jaxbounds._src.base.arrays import Array, is_traced
 
 _UNIT = 2.0**-53
 _FIXED_TERMS = 32
-_UNDERFLOW = 1e-290
+NEGLIGIBLE = 1e-80
+"""With rewards within 1, more than any underflow or trace of weight can amount to in a step."""
+UNDERFLOW = 1e-290
 """More than all the subnormals that a run could flush to zero."""
 
 
@@ -39,7 +41,22 @@ def rounding_margin(value_bound: ArrayLike, steps: ArrayLike, terms: ArrayLike) 
     """
     xp = jnp if is_traced(value_bound, steps, terms) else np
     relative = 16 * _UNIT * (xp.asarray(terms) + _FIXED_TERMS) * xp.asarray(steps)
-    return relative * xp.asarray(value_bound) + _UNDERFLOW
+    return relative * xp.asarray(value_bound) + UNDERFLOW
+
+
+def allowance(values: Array | float, ceiling: float, terms: int) -> Array:
+    """How far rounding can have moved each result of one backup, judged by the result itself.
+
+    A result is a mean of numbers none of which exceeds `ceiling`. The sizes of those numbers then
+    have a mean of at most `2 ceiling + |result|`, so a penalty counts only where it is collected.
+    The allowance is twice what that can amount to, and a test of residuals may spend the rest.
+
+    Args:
+        values: the results, for unit mass and rewards within 1.
+        ceiling: at least 0, and at least any reward plus any value that follows it.
+        terms: as for `rounding_margin`.
+    """
+    return 8 * _UNIT * (terms + _FIXED_TERMS) * (ceiling + abs(values)) + NEGLIGIBLE
 
 
 def check_range(reward_bound: float, steps: float) -> None:

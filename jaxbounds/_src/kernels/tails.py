@@ -12,6 +12,8 @@ import numpy as np
 from jaxbounds._src.base.arguments import check_choice
 from jaxbounds._src.base.arrays import Array, bucket, is_traced, pad
 from jaxbounds._src.kernels.backup import backup, decide
+from jaxbounds._src.kernels.namespace import namespace, sum_by
+from jaxbounds._src.kernels.sparse import Sparse
 from jaxbounds._src.models import listing
 from jaxbounds._src.models.listing import Transitions
 from jaxbounds._src.models.model import Model, lists_all_observations
@@ -48,12 +50,12 @@ class Branches(NamedTuple):
     """Transitions split by observation, for the fast informed bound.
 
     Attributes:
-        transitions: with a branch in place of a row, and weighted by the observation.
+        transitions: `[B, S]` from each branch, weighted by its observation.
         row: `[B]` each branch's row, `state * A + action`.
         unlisted: `[E]` the part of each transition whose observation is not listed.
     """
 
-    transitions: Transitions
+    transitions: Sparse
     row: Array
     unlisted: Array | None
 
@@ -98,18 +100,19 @@ def look_ahead(recurrence: Recurrence, entry_values: Array) -> jax.Array:
     row, _, probability = recurrence.transitions
     if recurrence.deterministic:  # The probability may still be 0, where a caller removes mass.
         return _collect(recurrence, (probability * entry_values)[: recurrence.reward.size])
-    return _collect(recurrence, _sum_by(row, probability * entry_values, recurrence.reward.size))
+    return _collect(recurrence, sum_by(row, probability * entry_values, recurrence.reward.size))
 
 
 def advance(recurrence: Recurrence, tails: TailValues) -> TailValues:
-    """The tails for one more step left."""
+    """The tails for one more step left. NumPy arrays get NumPy answers."""
     reward, discount = recurrence.reward, recurrence.discount
     row, next_state, _ = recurrence.transitions
-    tails = jax.tree.map(jnp.asarray, tails)
+    xp = namespace(reward, discount, row, tails.upper_v)
+    tails = TailValues(*map(xp.asarray, tails))
     if recurrence.name == "uniform":
         after = tails.upper_v[0]
-        upper_v = jnp.full_like(tails.upper_v, jnp.max(jnp.abs(reward)) + discount * after)
-        lower_q = jnp.asarray(reward - discount * after)
+        upper_v = xp.full_like(tails.upper_v, xp.max(xp.abs(reward)) + discount * after)
+        lower_q = xp.asarray(reward - discount * after)
         return TailValues(reward + discount * after, upper_v, lower_q, -upper_v, lower_q)
     if recurrence.branches is None:
         upper_q = look_ahead(recurrence, tails.upper_v[next_state])
@@ -117,7 +120,7 @@ def advance(recurrence: Recurrence, tails: TailValues) -> TailValues:
         upper_q = _informed(recurrence, recurrence.branches, tails)
     lower_q = look_ahead(recurrence, tails.lower_v[next_state])
     blind_q = look_ahead(recurrence, tails.blind_q[next_state, row % reward.shape[1]])
-    return TailValues(upper_q, decide(upper_q), lower_q, jnp.min(lower_q, axis=-1), blind_q)
+    return TailValues(upper_q, decide(upper_q), lower_q, -decide(-lower_q), blind_q)
 
 
 @functools.partial(jax.jit, static_argnames="horizon")
@@ -130,10 +133,6 @@ def unroll(recurrence: Recurrence, horizon: int) -> TailValues:
     return jax.lax.scan(step, no_steps_left(recurrence.reward), length=horizon + 1)[1]
 
 
-def _sum_by(index: Array, values: Array, size: int) -> jax.Array:
-    return jax.ops.segment_sum(values, index, size)
-
-
 def _collect(recurrence: Recurrence, expected: Array) -> jax.Array:
     reward = recurrence.reward
     return backup(reward, expected.reshape(*reward.shape, 1), recurrence.discount)
@@ -141,13 +140,12 @@ def _collect(recurrence: Recurrence, expected: Array) -> jax.Array:
 
 def _informed(recurrence: Recurrence, branches: Branches, tails: TailValues) -> jax.Array:
     """Lets the next action depend on the state before the move and on the observation."""
-    branch, next_state, weight = branches.transitions
-    seen = _sum_by(branch, weight[:, None] * tails.upper_q[next_state], len(branches.row))
-    expected = _sum_by(branches.row, decide(seen), recurrence.reward.size)
+    seen = branches.transitions @ tails.upper_q
+    expected = sum_by(branches.row, decide(seen), recurrence.reward.size)
     if branches.unlisted is not None:
         # Unlisted observations may each call for another action, so they are charged at V.
         row, next_state, _ = recurrence.transitions
-        expected += _sum_by(row, branches.unlisted * tails.upper_v[next_state], len(expected))
+        expected += sum_by(row, branches.unlisted * tails.upper_v[next_state], len(expected))
     return _collect(recurrence, expected)
 
 
@@ -184,5 +182,5 @@ def _split_by_observation(model: Model, transitions: Transitions, most: float) -
         size = bucket(len(branch))
         keys, branch = pad(keys, bucket(len(keys))), pad(branch, size)
         next_state, weight = pad(next_state[possible], size), pad(weight[possible], size)
-    entries = Transitions(branch.astype(xp.int32), next_state, weight)
+    entries = Sparse(branch.astype(xp.int32), next_state, weight, (len(keys), model.num_states))
     return Branches(entries, (keys // num_observations).astype(xp.int32), unlisted)

@@ -4,50 +4,65 @@ import dataclasses
 import math
 
 from jaxbounds._src.base.clock import Stopwatch
+from jaxbounds._src.base.interrupts import Interrupt
 
-_SEARCH_SHARE = 0.97
+_SEARCH_SHARE = 0.98
 
 
 class LimitReached(Exception):
-    """Ends a run from wherever it is. The last `RootBounds` stay valid."""
+    """Ends a search. It is raised only where the graph is whole, or is about to be given up."""
 
-    def __init__(self, status: str) -> None:
+    def __init__(self, status: str, reason: str = "") -> None:
         super().__init__(status)
-        self.status = status
+        self.status, self.reason = status, reason
 
 
 @dataclasses.dataclass
 class Budget:
-    """Seconds, nodes and bytes, and how many nodes have been made."""
+    """Seconds, nodes and bytes; how many nodes have been made; and the seconds kept for the end."""
 
     clock: Stopwatch
+    interrupt: Interrupt
     seconds: float
     max_nodes: float
     memory: float
     nodes: int = 1
+    reserved: float = 0.0
 
     @property
     def seconds_left(self) -> float:
-        """For searching; a little is kept for writing up. Compilation does not count."""
-        return _SEARCH_SHARE * self.seconds - self.clock.work_seconds
+        """For searching. Compilation does not count."""
+        return _SEARCH_SHARE * self.seconds - self.reserved - self.clock.work_seconds
+
+    @property
+    def spent(self) -> bool:
+        """Whether the search should wind up what it is doing."""
+        return self.interrupt.pending or self.seconds_left <= 0
 
     @property
     def scratch_entries(self) -> float:
         """The most entries that one step of the set-up, which cannot be cut short, may sort."""
         return max(min(self.memory / 200, 1e6 * self.seconds), 2**17)
 
-    def check_time(self) -> None:
-        """Abandons a round that overruns. Rounds are sized to end before this happens."""
+    @property
+    def piece(self) -> float:
+        """How many entries a step that can be cut into pieces takes at a time."""
+        return min(max(self.memory / 400, 2**12), 2**19)
+
+    def check(self) -> None:
+        """Ends the search after Ctrl-C, or once the time is up."""
+        if self.interrupt.pending:
+            raise LimitReached("interrupted")
         if self.clock.work_seconds > self.seconds:
             raise LimitReached("time_limit")
 
     def fits(self, bytes_used: float, bytes_each: float) -> int:
         """How many more things of a size fit in memory.
 
-        Only half of it is handed out: a table is held twice while it moves to a larger
-        allocation, and the kernels need scratch space.
+        Only a third of it is handed out: a table is held twice while it moves to a larger
+        allocation, and a sweep copies the part of the graph that it works on.
         """
-        return math.floor(min(max(self.memory / 2 - bytes_used, 0) / bytes_each, 2**40))
+        return math.floor(min(max(self.memory / 3 - bytes_used, 0) / bytes_each, 2**40))
 
     def room(self, bytes_used: float, bytes_per_node: float) -> tuple[int, str]:
         """How many more nodes may be made, and which limit says so."""

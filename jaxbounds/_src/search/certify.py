@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxbounds._src.base import interrupts
 from jaxbounds._src.base.arguments import check_amount, check_choice, check_count
 from jaxbounds._src.base.arrays import in_float64
 from jaxbounds._src.base.clock import Stopwatch
@@ -17,10 +18,13 @@ from jaxbounds._src.models.digest import model_digest
 from jaxbounds._src.models.model import Model, check_belief, check_model
 from jaxbounds._src.search.budget import Budget, LimitReached
 from jaxbounds._src.search.certificate import TRACE_FIELDS, Certificate
-from jaxbounds._src.search.manager import SHARING
+from jaxbounds._src.search.goal import Goal
+from jaxbounds._src.search.layout.problem import Problem
 from jaxbounds._src.search.policy import Policy
-from jaxbounds._src.search.problem import Problem
-from jaxbounds._src.search.run import GROWTH_RULES, Run, Settings
+from jaxbounds._src.search.proof.export import policy_arrays
+from jaxbounds._src.search.run import Run, Settings
+from jaxbounds._src.search.steering.manager import SHARING
+from jaxbounds._src.search.steering.search import GROWTH_RULES
 
 
 @in_float64
@@ -70,62 +74,58 @@ def certify(
         horizon = check_count("horizon", horizon)
     elif model.discount >= 1:
         raise ValueError("with discount 1 the return has no bound: give a horizon")
+    epsilon = check_amount("epsilon", epsilon)
+    until = check_choice("until", until, ("value", "action"))
     settings = Settings(
-        check_amount("epsilon", epsilon),
-        check_choice("until", until, ("value", "action")),
         tails if isinstance(tails, Tails) else check_choice("tails", tails, TAIL_NAMES),
         check_choice("sharing", sharing, SHARING),
         check_choice("growth", growth, GROWTH_RULES),
     )
-    with Stopwatch() as clock:
+    with interrupts.deferred() as interrupt, Stopwatch() as clock:
         budget = Budget(
             clock,
+            interrupt,
             math.inf if time_limit is None else check_amount("time_limit", time_limit),
             math.inf if max_nodes is None else check_count("max_nodes", max_nodes),
             safe_memory() if memory_limit is None else check_amount("memory_limit", memory_limit),
         )
         start = check_belief(model, belief)
-        run = Run(Problem(model, start, horizon), settings, budget)
+        run = Run(Goal(Problem(model, start, horizon), epsilon, until), settings, budget)
         digest = model_digest(model)
-        status, trace = _drive(run, progress)
-        return _write_up(run, status, trace, digest, start)
+        end, trace = _drive(run, progress)
+        if interrupt.pending:  # It came as the run was ending anyway.
+            interrupt.handled()
+            end = LimitReached("interrupted")
+        return _write_up(run, end, trace, digest, start)
 
 
-def _drive(run: Run, progress: bool | None) -> tuple[str, list[tuple]]:
-    """Runs to the end, and returns the status and the trace."""
-    trace = []
+def _drive(run: Run, progress: bool | None) -> tuple[LimitReached, np.recarray]:
+    """Runs to the end, and returns what ended it and the trace."""
+    rows, budget, proof = [], run.budget, run.proof
+    with progress_bar(progress, bar_format="{elapsed} {desc}") as bar:
 
-    def record() -> None:
-        budget, proof = run.budget, run.proof
-        trace.append((budget.clock.work_seconds, budget.nodes, proof.lower, proof.upper))
+        def record() -> None:
+            rows.append(
+                (budget.clock.work_seconds, budget.nodes, proof.lower.value, proof.upper.value)
+            )
+            bar.set_description_str(f"gap {proof.gap:.3g} with {budget.nodes:,} nodes", False)
+            bar.update()
 
-    try:
-        with progress_bar(progress, bar_format="{elapsed} {desc}") as bar:
-            rounds = run.rounds()
-            status = None
-            while not status:
-                next(rounds)
-                record()
-                _, nodes, lower, upper = trace[-1]
-                bar.set_description_str(f"gap {upper - lower:.3g} with {nodes:,} nodes", False)
-                bar.update()
-                status = run.goal_reached()
-            return status, trace
-    except LimitReached as limit:
-        status = limit.status
-    except KeyboardInterrupt:
-        status = "interrupted"
-    record()
-    return status, trace
+        end = run.run(record)
+        record()
+    trace = np.array(rows, TRACE_FIELDS).view(np.recarray)
+    # No row claims more than the final graph proves.
+    trace.upper = np.maximum.accumulate(trace.upper[::-1])[::-1]
+    return end, trace
 
 
 def _write_up(
-    run: Run, status: str, trace: list[tuple], digest: str, belief: np.ndarray
+    run: Run, end: LimitReached, trace: np.recarray, digest: str, belief: np.ndarray
 ) -> Certificate:
     problem, proof, clock = run.problem, run.proof, run.budget.clock
-    action, regret = choose(proof.action_lower, proof.action_upper)
+    action, regret = choose(proof.lower.actions, proof.upper.actions)
     policy = Policy(
-        **run.plans.controller(proof.start_plans),
+        **policy_arrays(proof.controller, proof.moves, proof.start_nodes),
         start_observation=problem.start_observation,
         num_observations=problem.model.num_observations,
         horizon=problem.horizon,
@@ -134,20 +134,21 @@ def _write_up(
         observation_names=problem.model._about.observations,
     )
     return Certificate(
-        lower=proof.lower,
-        upper=proof.upper,
+        lower=proof.lower.value,
+        upper=proof.upper.value,
         action=int(action),
-        action_lower=proof.action_lower,
-        action_upper=proof.action_upper,
+        action_lower=proof.lower.actions,
+        action_upper=proof.upper.actions,
         regret=float(regret),
-        status=status,
+        status=end.status,
+        reason=end.reason,
         nodes=run.budget.nodes,
-        trace=np.array(trace, TRACE_FIELDS).view(np.recarray),
+        trace=trace,
         policy=policy,
         seconds=clock.seconds,
         compile_seconds=clock.compile_seconds,
         margin=proof.margin,
-        epsilon=run.settings.epsilon,
+        epsilon=run.goal.epsilon,
         horizon=problem.horizon,
         discount=problem.discount,
         tails=run.tail_name,

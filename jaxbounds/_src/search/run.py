@@ -1,32 +1,21 @@
 """The anytime loop: grow, back up, report, until the goal or a limit is reached."""
 
 import dataclasses
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
-from jaxbounds._src.kernels.backup import choose
 from jaxbounds._src.kernels.custom_tails import Tails
+from jaxbounds._src.search import capacity
 from jaxbounds._src.search.budget import Budget, LimitReached
-from jaxbounds._src.search.capacity import Capacity, make_graph
-from jaxbounds._src.search.growth import GapGrowth
-from jaxbounds._src.search.manager import TreeManager
-from jaxbounds._src.search.paper_growth import PaperGrowth
-from jaxbounds._src.search.plans import Plans
-from jaxbounds._src.search.problem import Problem
-from jaxbounds._src.search.roots import Proof, RootBounds
-from jaxbounds._src.search.rounds import GrowthRule, Request
-from jaxbounds._src.search.tail_store import TailStore
+from jaxbounds._src.search.capacity import Capacity
+from jaxbounds._src.search.goal import Goal
+from jaxbounds._src.search.layout.tail_store import TailStore
+from jaxbounds._src.search.proof.bounds import Proof
+from jaxbounds._src.search.steering import tuning
+from jaxbounds._src.search.steering.manager import TreeManager
+from jaxbounds._src.search.steering.search import Search
 
-GROWTH_RULES: dict[str, Callable[[TreeManager], GrowthRule]] = {
-    "gap": GapGrowth,
-    "paper": PaperGrowth,
-}
-_PATIENCE = 4
-"""Every so many rounds, a search that has slowed asks whether it keeps too little."""
-_STUCK = 24
-"""After so many rounds with no new node and no gain, no node is left that could help."""
+_UNLISTED = "no further node can help: the gap lies in observations that the model does not list"
 
 
 class _Mark(NamedTuple):
@@ -38,8 +27,6 @@ class _Mark(NamedTuple):
 class Settings:
     """The checked arguments of `certify` that steer the search."""
 
-    epsilon: float
-    until: str
     tails: str | Tails
     sharing: str
     growth: str
@@ -48,80 +35,128 @@ class Settings:
 class Run:
     """One call of `certify`. `proof` is valid at every moment, whatever interrupts the run."""
 
-    def __init__(self, problem: Problem, settings: Settings, budget: Budget) -> None:
-        self.problem, self.settings, self.budget = problem, settings, budget
-        self.plans = Plans(problem.num_actions)
-        self.proof = Proof.widen(problem, RootBounds.from_rewards(problem), problem.steps, 0)
-        self.tail_name = "none"
+    def __init__(self, goal: Goal, settings: Settings, budget: Budget) -> None:
+        self.problem, self.goal, self.settings, self.budget = goal.problem, goal, settings, budget
+        self.proof, self.tail_name = Proof(self.problem), "none"
+        self._search: Search | None = None
 
-    def rounds(self) -> Iterator[None]:
-        """Yields whenever `proof` may have tightened. Only `LimitReached` ends it."""
-        problem, budget = self.problem, self.budget
-        tails = TailStore(problem, self.settings.tails, budget)
+    def run(self, report: Callable[[], None]) -> LimitReached:
+        """Calls `report` whenever `proof` may have tightened, and returns what ended the run."""
+        try:
+            tails = self._make_tails(self._first_horizon())
+            report()
+            self._stop_at_goal()
+            self.budget.check()
+            self.problem.list_dynamics(tails.horizon)
+            search = self._begin(tails, Capacity.first(self.problem))
+            while True:
+                report()
+                self._stop_at_goal()
+                self._stop_at_limit(search)
+                search.round(self.goal.request(self.proof))
+                search = self._with_layers(search) or self._with_more_room(search) or search
+        except LimitReached as end:
+            return self._wind_up(end)
+
+    def _first_horizon(self) -> int | None:
+        """A horizon whose end hardly counts is first searched as if there were none."""
+        custom = isinstance(self.settings.tails, Tails)
+        return (
+            None if self.problem.end_weight <= tuning.FAR and not custom else self.problem.horizon
+        )
+
+    def _make_tails(self, horizon: int | None) -> TailStore:
+        tails = TailStore(self.problem, horizon, self.settings.tails, self.budget)
         self.tail_name = tails.name
-        self.proof = Proof.widen(
-            problem, RootBounds.from_tails(problem, tails), tails.value_bound, 0
-        )
-        yield
-        budget.check_time()
-        problem.list_dynamics()
-        capacity = Capacity.first(problem)
-        while True:
-            capacity = yield from self._search(tails, capacity)
+        self.proof.take_tails(tails)
+        return tails
 
-    def goal_reached(self) -> str | None:
-        """The status, if the run has what it was asked for."""
-        proof, epsilon = self.proof, self.settings.epsilon
-        closed = max(epsilon, 3 * proof.margin)
-        if self.settings.until == "value":
-            return "converged" if proof.upper - proof.lower <= closed else None
-        if choose(proof.action_lower, proof.action_upper)[1] <= epsilon:
-            return "action_found"
-        return None if self._contenders().any() else "converged"
+    def _begin(self, tails: TailStore, room: Capacity) -> Search:
+        """Starts a search on a new graph."""
+        self._capacity, self._began = room, self.budget.clock.work_seconds
+        singles = self.settings.sharing == "all"
+        folds = singles and self.settings.growth == "gap"
+        graph = capacity.make_graph(self.problem, tails, room, self.budget, singles, folds)
+        return self._go_on(TreeManager(graph, self.settings.sharing, self.budget))
 
-    def _contenders(self) -> np.ndarray:
-        """`[A]` the actions whose intervals still stand in the way of proving one best."""
-        lower, upper = self.proof.action_lower, self.proof.action_upper
-        return (upper > lower.max() + self.settings.epsilon) & (
-            upper - lower > 3 * self.proof.margin
-        )
+    def _go_on(self, manager: TreeManager) -> Search:
+        self._history: list[_Mark] = []
+        self._search = Search(manager, self.settings.growth, self.proof)
+        return self._search
 
-    def _search(self, tails: TailStore, capacity: Capacity) -> Generator[None, None, Capacity]:
-        """Runs rounds until what the nodes cannot keep is most of the gap; returns more room."""
-        budget, clock = self.budget, self.budget.clock
-        began = clock.work_seconds
-        graph = make_graph(self.problem, tails, self.plans, capacity, budget)
-        manager = TreeManager(graph, self.settings.sharing, budget, self.settings.growth == "gap")
-        rule = GROWTH_RULES[self.settings.growth](manager)
-        manager.expand_roots()
-        history: list[_Mark] = []
-        round_seconds = 0.0
-        while True:
-            self.proof = self.proof.tighten(
-                Proof.widen(self.problem, manager.bounds, graph.tails.value_bound, graph.terms)
+    def _stop_at_goal(self) -> None:
+        if self.goal.is_reached(self.proof):
+            self.proof.settle()
+            if self.goal.is_reached(self.proof):
+                raise self.goal.verdict(self.proof)
+
+    def _stop_at_limit(self, search: Search) -> None:
+        self.budget.check()
+        room, limit = search.manager.room()
+        if room <= 0 or self.budget.spent:
+            raise LimitReached("time_limit" if room > 0 else limit)
+
+    def _with_layers(self, search: Search) -> Search | None:
+        """Heeds the horizon's end once that is a good part of the gap.
+
+        First the controller is valued for just the horizon. If that is not enough, each step is
+        given values of its own.
+        """
+        manager, proof = search.manager, self.proof
+        if manager.graph.tails.horizon == self.problem.horizon or self.goal.is_reached(proof):
+            return None
+        share = 1 - search.own_gap / proof.gap
+        if share > tuning.END_SHARE / 3 and not search.within:
+            search.within = TailStore(
+                self.problem, self.problem.horizon, self.settings.tails, self.budget
             )
-            yield
-            room, limit = manager.room()
-            if not room or budget.seconds_left <= 0:
-                raise LimitReached("time_limit" if room else limit)
-            history.append(_Mark(budget.nodes, self.proof.upper - self.proof.lower))
-            if len(history) % _PATIENCE == 0 and history[-1].gap > 0.9 * history[-_PATIENCE].gap:
-                # Starting again is worth it only with more left than this graph has cost.
-                affordable = (
-                    budget.seconds_left > 1.5 * (clock.work_seconds - began)
-                    and budget.max_nodes - budget.nodes > 3 * graph.nodes.size
-                )
-                if affordable and (wider := capacity.widened(graph, budget)):
-                    return wider
-                if history[-_STUCK:] == [history[-1]] * _STUCK:
-                    raise LimitReached("node_limit")
-            share = min(budget.seconds_left / (1.3 * round_seconds + 1e-9), 1)
-            start = clock.work_seconds
-            rule.round(self._request(share))
-            round_seconds = (clock.work_seconds - start) / max(share, 0.1)
+            search.value_again()
+            return search
+        keeps = capacity.can_add_layers(manager)
+        if not search.within or share < (tuning.END_SHARE if keeps else 0.8):
+            return None
+        self._leave(search)
+        proof.take_tails(search.within)
+        if not keeps:
+            return self._begin(search.within, self._capacity)
+        manager.change_tails(search.within)
+        return self._go_on(manager)
 
-    def _request(self, share: float) -> Request:
-        settled = max(self.settings.epsilon - 2 * self.proof.margin, self.proof.margin)
-        tolerance = float(np.ldexp(settled, -self.problem.exponent)) / self.problem.steps / 4
-        first_actions = self._contenders() if self.settings.until == "action" else None
-        return Request(first_actions, tolerance, share)
+    def _with_more_room(self, search: Search) -> Search | None:
+        """Starts again with larger sets if the search has slowed for want of them."""
+        budget, graph, history = self.budget, search.manager.graph, self._history
+        history.append(_Mark(budget.nodes, self.proof.gap))
+        if len(history) % tuning.PATIENCE or history[-1].gap < 0.9 * history[-tuning.PATIENCE].gap:
+            return None
+        first, last = history[-min(tuning.STUCK, len(history))], history[-1]
+        stuck = len(history) >= tuning.STUCK and first.nodes == last.nodes
+        stuck &= first.gap - last.gap <= 1e-6 * last.gap
+        # Starting again is worth it only with more left than this graph has cost.
+        affordable = budget.seconds_left > 1.5 * (budget.clock.work_seconds - self._began)
+        affordable &= budget.max_nodes - budget.nodes > 3 * graph.nodes.size
+        if not (stuck or affordable):
+            return None
+        wider, unlisted = self._capacity.widened(search.manager, 0.01 if stuck else 0.5)
+        if wider and capacity.can_widen(graph, budget):
+            self._leave(search)
+            return self._begin(graph.tails, wider)
+        if stuck and not wider and not unlisted:
+            raise self.goal.verdict(self.proof)
+        if stuck:
+            raise LimitReached("memory_limit") if wider else LimitReached("node_limit", _UNLISTED)
+        return None
+
+    def _leave(self, search: Search) -> None:
+        search.finish(self.goal.closed(self.proof))
+        self.proof.settle()
+        self._search = None
+
+    def _wind_up(self, end: LimitReached) -> LimitReached:
+        if end.status == "interrupted":
+            self.budget.interrupt.handled()
+        if self._search:
+            self._leave(self._search)
+        is_limit = end.status in ("time_limit", "node_limit", "memory_limit")
+        return (
+            self.goal.verdict(self.proof) if is_limit and self.goal.is_reached(self.proof) else end
+        )

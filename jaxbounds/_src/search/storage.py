@@ -1,12 +1,12 @@
-"""Growing tables on the host, and their way to the device in chunks of a fixed size."""
+"""Growing tables on the host, and the index arithmetic that reads them."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
-
-from jaxbounds._src.base.arrays import pad
+from scipy import sparse
+from scipy.sparse import csgraph
 
 
 class Table:
@@ -36,48 +36,28 @@ class Table:
         self.size = stop
         return np.arange(start, stop)
 
+    def reshape(self, **shapes: tuple[int, ...]) -> None:
+        """Gives columns a new shape of row, and fills them with zeros."""
+        for name, shape in shapes.items():
+            setattr(self, name, np.zeros((self._capacity, *shape), getattr(self, name).dtype))
+
     @property
     def nbytes(self) -> int:
         """The memory of the rows in use."""
         return self.size * sum(getattr(self, name).strides[0] for name in self._names)
 
 
-def rows_per_chunk(row_size: int, elements: int = 2**16, most: int = 256) -> int:
-    """A power of two that makes a chunk large enough to hide the cost of a call."""
-    return min(1 << max((elements // row_size).bit_length() - 1, 0), most)
+def slices(count: int, size: float) -> Iterator[slice]:
+    """Cuts `count` rows into pieces of at most `size`, and at least one, each."""
+    step = max(int(size), 1)
+    return (slice(start, start + step) for start in range(0, count, step))
 
 
-def start_chunks(
-    kernel: Callable[..., Any],
-    size: int,
-    shared: tuple,
-    *rows: Any,
-    on_host: Callable[..., Any] | None = None,
-) -> list[Any]:
-    """Starts `kernel(*shared, *chunk)` on each chunk of `size` rows, without waiting.
-
-    The rows left over are padded to a chunk, or handed to `on_host` while the kernel works.
-    """
-    leaves, structure = jax.tree.flatten(rows)
-    results = []
-    for start in range(0, len(leaves[0]), size):
-        chunk = [leaf[start : start + size] for leaf in leaves]
-        if on_host and len(chunk[0]) < size:
-            results.append(on_host(*shared, *jax.tree.unflatten(structure, chunk)))
-        else:
-            padded = [pad(leaf, size) for leaf in chunk]
-            results.append(kernel(*shared, *jax.tree.unflatten(structure, padded)))
-    return results
-
-
-def join_chunks(results: list[Any]) -> np.ndarray:
-    """Waits for the results of `start_chunks`, and returns them as one array."""
-    return np.concatenate(results) if len(results) > 1 else np.asarray(results[0])
-
-
-def row_max(values: np.ndarray) -> np.ndarray:
-    """`values.max(axis=1)`, several times faster for many short rows."""
-    return np.ascontiguousarray(values.T).max(axis=0)
+def groups(keys: np.ndarray) -> list[np.ndarray]:
+    """The indices of each set of equal keys."""
+    order = np.argsort(keys, kind="stable")
+    starts = [*runs(keys[order])[0].tolist(), len(keys)]
+    return [order[start:stop] for start, stop in itertools.pairwise(starts)]
 
 
 def runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,3 +74,12 @@ def rank_within(owner: np.ndarray, weight: np.ndarray) -> np.ndarray:
     rank = np.empty(len(order), int)
     rank[order] = np.arange(len(order)) - starts[run]
     return rank
+
+
+def reachable(counts: np.ndarray, successor: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """In order, the nodes below `start`, where each node has `counts` of the successors."""
+    size = len(counts)  # One more vertex leads to all the starts.
+    column = np.concatenate([successor, start])
+    starts = np.concatenate([[0], counts.cumsum(), [len(column)]])
+    arcs = sparse.csr_array((np.ones(len(column)), column, starts), (size + 1, size + 1))
+    return np.sort(csgraph.breadth_first_order(arcs, size, return_predecessors=False)[1:])

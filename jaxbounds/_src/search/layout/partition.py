@@ -6,7 +6,7 @@ from scipy.sparse import csgraph
 
 from jaxbounds._src.models.listing import list_widths
 from jaxbounds._src.search.budget import Budget
-from jaxbounds._src.search.problem import Problem
+from jaxbounds._src.search.layout.problem import Problem
 
 _MOST_PASSES = 256
 
@@ -33,7 +33,7 @@ def find_frames(problem: Problem, observed: bool, widest: int, budget: Budget) -
     states = problem.start_states
     reached[states] = True
     for _ in range(_MOST_PASSES):
-        budget.check_time()
+        budget.check()
         state, action = np.divmod(np.arange(len(states) * num_actions), num_actions)
         pair, next_state, _ = problem.successors(states[state], action)
         outcome = leader[states[state[pair]]] * num_actions + action[pair]

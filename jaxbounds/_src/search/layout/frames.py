@@ -8,7 +8,7 @@ other: each step keeps its heaviest states, so a node's cost does not follow the
 import numpy as np
 
 from jaxbounds._src.base.arrays import bucket
-from jaxbounds._src.search.problem import Problem
+from jaxbounds._src.search.layout.problem import Problem
 from jaxbounds._src.search.storage import Table, rank_within
 
 DROPPED = -1

@@ -1,5 +1,6 @@
 """A model and a belief, in the form that the tree manager reads."""
 
+import functools
 import math
 
 import numpy as np
@@ -34,6 +35,7 @@ class Problem:
         alive: `[S]` the states that are not left out, once `list_dynamics` has run.
         reward: `[S + K + 1, A]` scaled by `2 ** -exponent`.
         steps: the discounted number of decisions.
+        end_weight: `γ^H`, or 0 with no horizon.
         terms: the summed lengths of the sums in the starts and the tails, for the margin.
     """
 
@@ -42,6 +44,7 @@ class Problem:
         self.num_states, self.num_actions = model.num_states, model.num_actions
         self.discount = float(model.discount)
         self.steps = float(rounding.discounted_steps(self.discount, horizon))
+        self.end_weight = self.discount ** float(min(horizon, 2**80)) if horizon else 0.0
 
         labels, supports = zip(*split_by_initial_observation(model, belief), strict=True)
         self.start_observation = np.array(labels)
@@ -65,14 +68,27 @@ class Problem:
         reward = np.ldexp(reward, -self.exponent)
         self.reward = pad(np.concatenate([reward, self.starts @ reward]), self.nowhere + 1)
 
-    def list_dynamics(self) -> None:
-        """Lists the transitions and observations: the slow part of the set-up."""
-        row, next_state, probability = map(np.asarray, listing.list_transitions(self.model))
+    @functools.cached_property
+    def terminal(self) -> np.ndarray:
+        """The states that lead only to themselves, and pay nothing."""
+        row, next_state, probability = self._transitions
         state = row // self.num_actions
-        self.alive: np.ndarray = np.count_nonzero(self.reward[: self.num_states], axis=1) > 0
-        self.alive[state[(next_state != state) & (probability > 0)]] = True
-        if self.horizon and self.horizon <= _MOST_STEPS_TRACED and self.num_states > FEW_STATES:
-            self.alive &= self._within_reach(self.horizon, state, next_state, probability > 0)
+        active = np.count_nonzero(self.reward[: self.num_states], axis=1) > 0
+        active[state[(next_state != state) & (probability > 0)]] = True
+        return np.flatnonzero(~active)
+
+    @functools.cached_property
+    def _transitions(self) -> tuple[np.ndarray, ...]:
+        return tuple(map(np.asarray, listing.list_transitions(self.model)))
+
+    def list_dynamics(self, horizon: int | None) -> None:
+        """Lists the transitions and observations that can occur: the slow part of the set-up."""
+        row, next_state, probability = self._transitions
+        self.alive: np.ndarray = np.ones(self.num_states, bool)
+        self.alive[self.terminal] = False
+        if horizon and horizon <= _MOST_STEPS_TRACED and self.num_states > FEW_STATES:
+            state = row // self.num_actions
+            self.alive &= self._within_reach(horizon, state, next_state, probability > 0)
         kept = (probability > 0) & self.alive[next_state]
         counts = np.bincount(row[kept], minlength=self.num_states * self.num_actions)
         rows = sparse.csr_array(
@@ -116,12 +132,19 @@ class Problem:
         entry, owner = ranges(first, self._rows.indptr[row + 1] - first)
         return owner, self._rows.indices[entry], self._rows.data[entry]
 
-    def observations(self, action: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For each listed observation of the given pairs: its pair's index, id and probability."""
+    def observations_listed(self, pairs: int) -> int:
+        """How many observations to read for each of so many pairs of an action and a state."""
+        listed = self._likelihood.shape[2]
+        if lists_all_observations(self.model):
+            return listed
         # A partial list only suggests which observations to keep, so its head will do.
-        complete = lists_all_observations(self.model)
-        most = None if complete else max(_MOST_SUGGESTIONS // max(len(state), 1), 8)
-        likelihood = self._likelihood[action, state, :most]
+        return min(max(_MOST_SUGGESTIONS // max(pairs, 1), 8), listed)
+
+    def observations(
+        self, action: np.ndarray, state: np.ndarray, listed: int | None = None
+    ) -> tuple[np.ndarray, ...]:
+        """For each listed observation of the given pairs: its pair's index, id and probability."""
+        likelihood = self._likelihood[action, state, :listed]
         owner, column = np.nonzero(likelihood)
         return (
             owner,

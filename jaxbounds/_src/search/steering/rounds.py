@@ -11,16 +11,18 @@ class Request(NamedTuple):
     Attributes:
         first_actions: `[A]` the actions to explore at the root, or `None` to follow the bounds.
         tolerance: an edge whose gap is below this times its mass is closed.
+        closed: the gap at the root, in the model's units, that counts as closed.
         share: how much of a full round there is time for, up to 1.
     """
 
     first_actions: np.ndarray | None
     tolerance: float
-    share: float
+    closed: float
+    share: float = 1.0
 
 
 class GrowthRule(Protocol):
     """Chooses what a tree manager grows and backs up. No choice can make a bound wrong."""
 
     def round(self, request: Request) -> None:
-        """Does one round's work, and brings the manager's `bounds` up to date."""
+        """Does one round's work."""

@@ -1,0 +1,62 @@
+"""What a run is asked for, and whether it has it."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxbounds._src.kernels.backup import choose
+from jaxbounds._src.search.budget import LimitReached
+from jaxbounds._src.search.layout.problem import Problem
+from jaxbounds._src.search.proof.bounds import Proof
+from jaxbounds._src.search.steering.rounds import Request
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    """A gap of at most `epsilon` on the value, or `until` an action is proven, that much regret."""
+
+    problem: Problem
+    epsilon: float
+    until: str
+
+    def is_reached(self, proof: Proof) -> bool:
+        """Whether the proof has it, or comes as near as rounding lets it."""
+        if self.until == "value":
+            return proof.gap <= self.closed(proof)
+        return self._regret(proof) <= self.epsilon or not self._contenders(proof).any()
+
+    def closed(self, proof: Proof) -> float:
+        """The gap that no more work is spent on."""
+        return max(self.epsilon, 3 * proof.margin)
+
+    def verdict(self, proof: Proof) -> LimitReached:
+        """The status of a run in which nothing but rounding is left to remove."""
+        left = proof.gap if self.until == "value" else self._regret(proof)
+        if left <= self.epsilon:
+            return LimitReached("converged" if self.until == "value" else "action_found")
+        problem = self.problem
+        sizes = np.ldexp(np.abs(problem.reward[problem.reward != 0]), problem.exponent)
+        # A value of 0 is no yardstick, so an ordinary reward stands in for it.
+        ordinary = 1e-4 * np.quantile(sizes, 0.25) if sizes.size else 1.0
+        if left <= 1e-6 * max(abs(proof.lower.value), abs(proof.upper.value), ordinary):
+            return LimitReached("converged")
+        return LimitReached(
+            "precision_limit",
+            f"rounding alone leaves this gap, with rewards as large as {sizes.max():.3g} over "
+            f"{problem.steps:.3g} discounted steps; make either smaller to narrow it",
+        )
+
+    def request(self, proof: Proof) -> Request:
+        """What the next round should aim at."""
+        settled = max(self.epsilon - 2 * proof.margin, proof.margin)
+        tolerance = float(np.ldexp(settled, -self.problem.exponent)) / self.problem.steps / 4
+        first_actions = self._contenders(proof) if self.until == "action" else None
+        return Request(first_actions, tolerance, self.closed(proof))
+
+    def _regret(self, proof: Proof) -> float:
+        return float(choose(proof.lower.actions, proof.upper.actions)[1])
+
+    def _contenders(self, proof: Proof) -> np.ndarray:
+        """`[A]` the actions whose intervals still stand in the way of proving one best."""
+        lower, upper = proof.lower.actions, proof.upper.actions
+        return (upper > lower.max() + self.epsilon) & (upper - lower > 3 * proof.margin)

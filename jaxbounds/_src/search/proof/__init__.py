@@ -1,0 +1,1 @@
+"""Everything that writes a bound. Whatever it is asked to do, what it writes is true."""

@@ -1,0 +1,141 @@
+"""The bounds at the roots, as a user is told them."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxbounds._src.kernels import rounding
+from jaxbounds._src.search.layout.moves import Moves
+from jaxbounds._src.search.layout.problem import Problem
+from jaxbounds._src.search.layout.tail_store import TailStore
+from jaxbounds._src.search.proof.controller import Chain, Controller
+from jaxbounds._src.search.proof.graph import Graph
+from jaxbounds._src.search.proof.upper import sweep_afresh
+
+
+@dataclasses.dataclass(frozen=True)
+class Side:
+    """`[K, A]` bounds on each start's action values, in the model's own units.
+
+    Attributes:
+        value: the bound on the optimal value.
+        actions: `[A]` the bounds on taking one action at every start.
+        margin: about how much of the bound is owed to rounding.
+    """
+
+    table: np.ndarray
+    value: float
+    actions: np.ndarray
+    margin: float
+
+
+class Proof:
+    """The best bounds so far, and the controller that earns the lower ones. It is always valid.
+
+    A long discounted horizon may be searched as if it had no end. What the steps beyond it can add
+    or take away is then charged here.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        """Starts from the range of the rewards, for a run that ends before it has tails."""
+        self._problem = problem
+        first, later = problem.reward[problem.start_states], problem.steps - 1
+        self._ceiling, self._terms, self._beyond = problem.steps, problem.terms, (0.0, 0.0)
+        self.lower = self._side(first + later * problem.reward.min(), -1)
+        self.upper = self._side(first + later * problem.reward.max(), 1)
+        self.controller = Controller.blind(*first.shape)
+        self.moves: Moves | None = None
+        self.graph: Graph | None = None
+        self._settled: tuple[Side, Graph | None] = (self.upper, None)
+        self._latest: Graph | None = None
+
+    @property
+    def gap(self) -> float:
+        """`upper - lower`."""
+        return self.upper.value - self.lower.value
+
+    @property
+    def margin(self) -> float:
+        """About how far rounding has widened each bound."""
+        return max(self.lower.margin, self.upper.margin)
+
+    @property
+    def start_nodes(self) -> np.ndarray:
+        """`[K]` the controller's nodes that earn the lower bound on the value."""
+        best = self.lower.table.argmax(axis=1)
+        return self.controller.start[np.arange(len(best)), best]
+
+    @property
+    def beyond(self) -> float:
+        """The part of a new gap that is owed to searching a horizon as if it had no end."""
+        return float(np.ldexp(sum(self._beyond), self._problem.exponent))
+
+    def take_tails(self, tails: TailStore) -> None:
+        """Takes what the tails prove alone. Later bounds must rest on the same tails."""
+        problem, columns = self._problem, tails.columns
+        self._ceiling, self._beyond = tails.ceiling, (0.0, 0.0)
+        if problem.horizon != tails.horizon:
+            rows = tails.first(np.arange(problem.num_states))
+            # What follows the horizon is at most the upper tail, and can be a blind policy's value.
+            limits = rows[:, columns.upper_v].max(), -rows[:, columns.blind_q].min(axis=0).max()
+            self._beyond = tuple(problem.end_weight * (x + 1e-9 * abs(x)) for x in limits)
+        first = tails.first(problem.start_states)
+        self._take_upper(self._side(first[:, columns.upper_q], 1))
+        self._settled = (self.upper, self.graph)
+        blind = Controller.blind(len(first), problem.num_actions)
+        self._take_lower(self._side(first[:, columns.blind_q], -1), blind, None)
+
+    def take_graph(self, graph: Graph) -> None:
+        """Takes the roots' upper bounds."""
+        self._terms, self._latest = graph.terms, graph
+        self._take_upper(self._side(graph.upper(graph.roots, graph.tails.top), 1))
+
+    def settle(self) -> None:
+        """Goes back to an upper bound that `graph` proves as it stands, with no help from its past.
+
+        With no horizon a link gives way only to a better one, so nothing is lost. With one, a link
+        that was better in some layer may be gone, and all layers are swept afresh.
+        """
+        if (graph := self._latest) is not None:
+            if graph.layers > 1:
+                sweep_afresh(graph)
+            side = self._side(graph.upper(graph.roots, graph.tails.top), 1)
+            if graph is self._settled[1] or side.value <= self._settled[0].value:
+                self._settled = (side, graph)
+        (self.upper, self.graph), self._latest = self._settled, None
+
+    def take_controller(self, chain: Chain, first: np.ndarray, within: TailStore | None) -> None:
+        """Takes a controller if it earns more.
+
+        Args:
+            chain: the controller's.
+            first: `[K, A]` the proven values of its starts.
+            within: tails for the horizon, if a controller with loops is to be valued for just that.
+        """
+        if within:
+            first = np.maximum(first, chain.values_within(within) + self._beyond[0])
+        self._take_lower(self.below(first), chain.controller, chain.graph.moves)
+
+    def below(self, table: np.ndarray) -> Side:
+        """`[K, A]` lower bounds of the search, as a user would be told them."""
+        return self._side(table, -1)
+
+    def _take_upper(self, side: Side) -> None:
+        if (side.table <= self.upper.table).all() or side.value < self.upper.value:
+            self.upper = side
+
+    def _take_lower(self, side: Side, controller: Controller, moves: Moves | None) -> None:
+        if side.value >= self.lower.value:
+            self.lower, self.controller, self.moves = side, controller, moves
+
+    def _side(self, table: np.ndarray, outward: int) -> Side:
+        """Widens scaled bounds for the last sums, the change of units, and a checker's rounding."""
+        problem = self._problem
+        table = table + outward * self._beyond[outward > 0]
+        # The search has lost about as much on the way.
+        slip = (problem.steps + 1) * rounding.allowance(table, self._ceiling, self._terms)
+        best = np.arange(len(table)), table.argmax(axis=1)
+        margin = np.ldexp(2 * (problem.start_mass @ slip[best]), problem.exponent)
+        table = np.ldexp(table + outward * slip, problem.exponent) + outward * rounding.UNDERFLOW
+        value, actions = problem.start_mass @ table.max(axis=1), problem.start_mass @ table
+        return Side(table, float(value), actions, float(margin) + rounding.UNDERFLOW)

@@ -1,0 +1,130 @@
+"""Proposes links: it ranks the nodes on an edge's shelf, and packs the best into its weights."""
+
+import numpy as np
+
+from jaxbounds._src.base.arrays import pad, ranges
+from jaxbounds._src.kernels.backup import decide
+from jaxbounds._src.kernels.dispatch import Dispatcher
+from jaxbounds._src.kernels.packing import pack
+from jaxbounds._src.kernels.ranking import rank, to_anchors
+from jaxbounds._src.search.proof import links, upper
+from jaxbounds._src.search.proof.graph import NONE, Graph
+from jaxbounds._src.search.steering import tuning
+from jaxbounds._src.search.steering.shelves import Shelves, shelf_size, to_shares
+from jaxbounds._src.search.storage import Table, groups, slices
+
+
+class _Nodes(Table):
+    belief: np.ndarray  # [W] in float32.
+    floor: np.ndarray  # [L, A] what the node's single states gain, which needs no link to it.
+
+
+class Packer:
+    """Keeps the shelves of nodes, and what the packing programme reads of each node."""
+
+    def __init__(self, graph: Graph, dispatcher: Dispatcher) -> None:
+        self._graph, self._dispatcher = graph, dispatcher
+        self._rng = np.random.default_rng(0)
+        self.nodes = _Nodes(
+            belief=(np.float32, graph.width), floor=(float, graph.layers, graph.num_actions)
+        )
+        narrow = graph.width <= 128
+        self._count = min(
+            tuning.CANDIDATES // (1 if narrow else 2), 2 * 2 ** (graph.width - 1).bit_length()
+        )
+        self._pivots = tuning.PIVOTS * self._count // tuning.CANDIDATES
+        self.add_nodes(np.arange(graph.nodes.size))
+        self.restock(np.zeros(graph.nodes.size))
+
+    def add_nodes(self, nodes: np.ndarray) -> None:
+        """Notes new nodes."""
+        floor = upper.through_singles(self._graph, nodes)
+        self.nodes.append(len(nodes), belief=self._graph.nodes.belief[nodes], floor=floor)
+
+    def restock(self, credit: np.ndarray) -> None:
+        """Lets the shelves take up what has changed, given each node's `[N]` credit."""
+        graph = self._graph
+        nodes = np.arange(graph.first_grown, graph.nodes.size)
+        if graph.singles is not None:
+            self.nodes.floor[nodes] = upper.through_singles(graph, nodes)
+        size, fewest = shelf_size(tuning.SHELF, graph.width), 1 if graph.frames.shared else 2
+        frame = graph.nodes.frame[nodes]
+        self._shelves = Shelves(nodes, frame, credit[nodes], size, fewest, self._prepare)
+
+    def _prepare(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        if len(ids) <= self._count:
+            return pad(ids, self._count, NONE), None
+        ids = self._rng.permutation(np.resize(ids, 2 ** (len(ids) - 1).bit_length()))
+        return ids, to_anchors(self._graph.nodes.belief[ids]).astype(np.float32)
+
+    def _gains(self, nodes: np.ndarray, layer: np.ndarray | int) -> np.ndarray:
+        return self._graph.nodes.gain[nodes, layer] - self.nodes.floor[nodes, layer]
+
+    def relink(
+        self, edges: np.ndarray, layer: np.ndarray, weights: np.ndarray, own: np.ndarray
+    ) -> None:
+        """Packs distinct edges afresh. The nodes that they link to, and their `own`, take part."""
+        graph = self._graph
+        shares, mass = to_shares(weights), graph.edges.mass[edges, None]
+        held = graph.links_of(edges)
+        slack = self._slack(edges, layer, weights) / mass
+        now = graph.edge_upper(edges, layer, held) / mass
+        node = self._rank(edges, layer, shares, now)
+        index, column = (
+            np.repeat(np.arange(len(edges)), held.counts),
+            ranges(0 * edges, held.counts)[0],
+        )
+        kept = (held.column >= graph.first_grown) & (column < self._count - 2)
+        node[index[kept], -2 - column[kept]] = held.column[kept]
+        node[:, -1] = np.where(own != NONE, own, node[:, -1])
+        share = np.zeros(node.shape, np.float32)
+        rows = np.flatnonzero((node != NONE).any(axis=1))
+        for part in slices(len(rows), 2**21 / (self._count * graph.width)):
+            row = rows[part]
+            gains = self._gains(node[row], layer[row, None]) * (node[row] != NONE)[..., None]
+            unit = 1 / np.maximum(gains.reshape(len(row), -1).max(axis=1, keepdims=True), 1e-300)
+            programme = (
+                self.nodes.belief.take(np.maximum(node[row], 0), axis=0),
+                (np.maximum(gains, 0) * unit[..., None]).astype(np.float32),
+                shares[row],
+                (np.minimum(slack[row], 1e6 / unit) * unit).astype(np.float32),
+            )
+            entries = self._count * graph.width
+            share[row] = self._dispatcher.map(pack, (), programme, entries, pivots=self._pivots)
+        links.link(graph, edges, weights, node, share, layer)
+
+    def _slack(self, edges: np.ndarray, layer: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """`[E, A]` how far each next action lies below the best, with links to single states only."""
+        graph = self._graph
+        values = graph.edges.tail[edges, layer]
+        if graph.singles is not None:
+            for rows in groups(graph.edges.frame[edges] * graph.layers + layer):
+                singles = graph.singles[graph.edges.frame[edges[rows[0]]]]
+                values[rows] -= (
+                    weights[rows] @ graph.nodes.gain[np.maximum(singles, 0), layer[rows[0]]]
+                )
+        return decide(values)[:, None] - values
+
+    def _rank(
+        self, edges: np.ndarray, layer: np.ndarray, shares: np.ndarray, now: np.ndarray
+    ) -> np.ndarray:
+        """`[E, K]` the most promising nodes for the nearly best of the `[E, A]` next actions."""
+        node = np.full((len(edges), self._count), NONE)
+        # Far from the end of the horizon, neighbouring layers rank alike.
+        part = np.where(layer < 8, layer, 8 + (2 * np.log2(layer + 1)).astype(int))
+        for rows, (ids, anchors) in self._shelves.offers(
+            *self._shelves.find(self._graph.edges.frame[edges]), part
+        ):
+            if anchors is None:
+                node[rows] = ids
+                continue
+            gains = self._gains(ids, layer[rows[0]])
+            unit = max(gains.max(), 1e-300)
+            emphasis = np.maximum(now[rows] - decide(now[rows])[:, None] + 0.1 * unit, 0)
+            emphasis = (emphasis / (0.1 * unit)).astype(np.float32)
+            shared = (anchors, (np.maximum(gains, 0) / unit).astype(np.float32))
+            best = self._dispatcher.map(
+                rank, shared, (shares[rows], emphasis), len(ids) / 8, count=self._count
+            )
+            node[rows] = ids[best]
+        return node
