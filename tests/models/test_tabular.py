@@ -114,13 +114,16 @@ def test_a_bad_table_is_refused_with_the_entry(changes, message):
         make(**changes)
 
 
-def test_a_wide_table_takes_under_three_times_its_size_to_check():
+def test_a_wide_table_takes_little_room_to_check_and_none_to_hand_to_jax():
     sensor = np.full((1, 100, 20_000), 1 / 20_000)
     tracemalloc.start()
-    jb.tabular([np.eye(100)], sensor, np.zeros((100, 1)))
+    table = jb.tabular([np.eye(100)], sensor, np.zeros((100, 1))).params.likelihood
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 3 * sensor.nbytes
+    with jax.enable_x64(True):
+        on_cpu = jax.device_put(table, jax.devices("cpu")[0])
+    assert on_cpu.unsafe_buffer_pointer() == table.ctypes.data
 
 
 def test_numbers_past_float64_are_no_crash():

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
@@ -73,6 +74,14 @@ def pad(array: np.ndarray, size: int, fill: float = 0, axis: int = 0) -> np.ndar
     padded = np.full(shape, fill, array.dtype) if fill else np.zeros(shape, array.dtype)
     padded[tuple(slice(n) for n in array.shape)] = array
     return padded
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros on a 64-byte boundary, which JAX on a CPU reads in place where it would else copy."""
+    size = math.prod(shape)
+    block = np.zeros(size + 8)
+    first = -block.ctypes.data % 64 // 8
+    return block[first : first + size].reshape(shape)
 
 
 def ranges(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

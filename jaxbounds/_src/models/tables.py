@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxbounds._src.base.arrays import Array, bucket, pad, ranges
+from jaxbounds._src.base.arrays import Array, aligned_zeros, bucket, pad, ranges
 from jaxbounds._src.base.errors import ModelError
 from jaxbounds._src.base.memory import format_bytes, safe_memory
 from jaxbounds._src.models.model import NO_OBSERVATION
@@ -144,10 +144,11 @@ def _observation_fields(emissions: sparse.csr_array, num_actions: int) -> dict[s
             "entries; define this model with `functional`"
         )
     if num_observations <= _DENSE_OBSERVATIONS or 2 * width > num_observations:
-        return {"observation": None, "likelihood": emissions.toarray().reshape(shape)}
+        likelihood = emissions.toarray(out=aligned_zeros(emissions.shape))
+        return {"observation": None, "likelihood": likelihood.reshape(shape)}
     column, row = ranges(np.zeros_like(counts), counts)
     observation = np.full((num_rows, width), NO_OBSERVATION, np.int32)
-    likelihood = np.zeros((num_rows, width))
+    likelihood = aligned_zeros((num_rows, width))
     observation[row, column] = emissions.indices
     likelihood[row, column] = emissions.data
     return {"observation": observation.reshape(shape), "likelihood": likelihood.reshape(shape)}
