@@ -28,6 +28,7 @@ class Nodes(Table):
 
     frame: np.ndarray
     belief: np.ndarray  # [W]
+    origin: np.ndarray  # The edge whose heavy states it was made from, or NONE.
     tail: np.ndarray  # [L, A] the upper tail.
     gain: np.ndarray  # [L, A] how far below it the optimal value is proven to lie.
     move: np.ndarray  # [A] NONE until the pair is opened.
@@ -74,6 +75,7 @@ class Graph:
         self.nodes = Nodes(
             **dict.fromkeys(("move", "first_edge", "num_edges"), (np.int32, self.num_actions)),
             frame=whole,
+            origin=whole,
             belief=(float, self.width),
             tail=layered,
             gain=layered,
@@ -124,11 +126,13 @@ class Graph:
         """How far rounding can have moved each result of one backup."""
         return np.asarray(rounding.allowance(values, self.tails.ceiling * mass, self.terms))
 
-    def add_nodes(self, frame: np.ndarray, belief: np.ndarray) -> np.ndarray:
+    def add_nodes(self, frame: np.ndarray, belief: np.ndarray, origin: Any = NONE) -> np.ndarray:
         """Adds `[N, W]` normalised beliefs, valued by their tails."""
         tail = self.weigh_tails(frame, belief, self.tails.columns.upper_q)
         self._fold(frame, belief, tail)
-        return self.nodes.append(len(frame), frame=frame, belief=belief, tail=tail, move=NONE)
+        return self.nodes.append(
+            len(frame), frame=frame, belief=belief, origin=origin, tail=tail, move=NONE
+        )
 
     def open(self, pairs: np.ndarray) -> np.ndarray:
         """Gives each pair an edge for each observation kept. They await `value_edges`."""

@@ -175,7 +175,7 @@ class TreeManager:
         child = np.where(table.exact[edges], table.own[edges], NONE)
         rows = np.flatnonzero(child == NONE)
         child[rows], first = self._identify(graph.edges.frame[edges[rows]], belief[rows])
-        self._add_nodes(graph.edges.frame[edges[rows[first]]], belief[rows[first]])
+        self._add_nodes(edges[rows[first]], belief[rows[first]])
         placed = child != NONE
         edges, site = edges[placed], (child[placed], layer[placed])
         table.own[edges], table.exact[edges] = (
@@ -200,8 +200,8 @@ class TreeManager:
         if self.packer:
             self.packer.restock(self.nodes.credit[: self.nodes.size].sum(axis=1))
 
-    def _add_nodes(self, frame: np.ndarray, belief: np.ndarray) -> None:
-        nodes = self.graph.add_nodes(frame, belief)
+    def _add_nodes(self, origin: np.ndarray, belief: np.ndarray) -> None:
+        nodes = self.graph.add_nodes(self.graph.edges.frame[origin], belief, origin)
         self.budget.nodes += len(nodes)
         self.nodes.append(len(nodes), counted=True)
         self.policies.add_nodes(nodes)
