@@ -11,7 +11,7 @@ from controllers import exact_risk, exact_values, random_policy
 
 import jaxbounds as jb
 from jaxbounds import domains, policies
-from jaxbounds._src.controllers import chain, product, visits, wiring
+from jaxbounds._src.controllers import equation, product, visits, wiring
 
 
 @pytest.fixture(params=["as it is", "as for large sizes"])
@@ -21,7 +21,7 @@ def sizes(request, monkeypatch):
         monkeypatch.setattr(product, "_CHUNK", 1)
         monkeypatch.setattr(product, "_MOST_INDEXED", 0)
         monkeypatch.setattr(wiring, "_MOST_TABULATED", 0)
-        monkeypatch.setattr(chain, "_MOST_FACTORISED", 0)
+        monkeypatch.setattr(equation, "_MOST_FACTORISED_LINKS", 0)
         monkeypatch.setattr(visits, "_MANY_STEPS", 0)
     return int(request.param != "as it is")
 
@@ -59,7 +59,7 @@ def test_the_risk_closes_around_the_exact_fraction(sizes):
 
 def test_a_solver_that_gives_up_only_widens_the_bounds(monkeypatch):
     for scale in (0, 0.5, 3):
-        monkeypatch.setattr(chain, "_solve", lambda step, source, *_, s=scale: s * source)
+        monkeypatch.setattr(equation.Equation, "solve", lambda _, source, s=scale: s * source)
         problem, policy = oracle.random_problem(2, states=3, discount=0.9), random_policy(1)
         truth = problem.exact().prior @ exact_values(problem, policy, None)[0]
         bounds = policies.value(problem.model(), policy)
@@ -93,6 +93,15 @@ def test_rare_failures_over_long_horizons(chance, horizon, gap):
     truth = 1 if horizon is None else -np.expm1(float(horizon) * np.log1p(-chance))
     lower, upper = jb.risk(failing(chance), policy, [1], horizon=horizon)
     assert lower <= truth <= upper <= lower + gap
+
+
+def test_a_long_cycle_closes(monkeypatch):
+    monkeypatch.setattr(equation, "_FEW_UNKNOWNS", 0)
+    monkeypatch.setattr(equation, "_KRYLOV_STEPS", 5)
+    model = jb.tabular(np.ones((2, 1, 1)), np.ones((2, 1, 1)), [[0, 1]], discount=0.9999)
+    cycle = wiring.to_controller(model, [1] + [0] * 299, None)
+    lower, upper = policies.value(model, dataclasses.replace(cycle, horizon=None))
+    assert lower <= 1 / (1 - Fraction(0.9999) ** 300) <= upper <= lower + 1e-4
 
 
 def test_unlisted_observations_count_exactly():

@@ -1,18 +1,13 @@
-"""A Markov chain with rewards, and approximate solutions of its linear equations."""
+"""A Markov chain with rewards, as sparse matrices."""
 
-import contextlib
-from collections.abc import Callable
+import functools
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import csgraph
 
+from jaxbounds._src.controllers.equation import CLOSE, Equation
 from jaxbounds._src.kernels.backup import backup
-
-_MOST_FACTORISED = 1000
-"""Up to this many pairs a factorisation is quick, even if it fills up."""
-_MOST_ROUNDS, _FIRST_STEPS, _KRYLOV_STEPS, _PLAIN_STEPS = 40, 12, 250, 500
-_CLOSE = 2.0**-50
 
 
 class Chain:
@@ -55,60 +50,12 @@ class Chain:
         kept = np.sort(found[found < size])
         return kept, Chain(self.reward[kept], self.move[kept], self.see[:, kept], self.discount)
 
-    def visits(self, mass: np.ndarray, tolerance: float = _CLOSE) -> np.ndarray:
+    def visits(self, mass: np.ndarray, tolerance: float = CLOSE) -> np.ndarray:
         """`[P]` about the sum of `mass` over all steps. It is never negative."""
-        exact = self._factorise("T", tolerance)
-        return np.maximum(_solve(self.push, mass, tolerance, exact), 0)
+        equation = Equation(self.push, lambda: self.matrix().T, self.see.nnz, tolerance)
+        return np.maximum(equation.solve(mass), 0)
 
-    def values(self, tolerance: float = _CLOSE) -> np.ndarray:
+    def values(self, tolerance: float = CLOSE) -> np.ndarray:
         """`[P]` about what each pair earns over all steps."""
-        exact = self._factorise("N", tolerance)
-        return _solve(lambda values: self.back_up(values, 0.0), self.reward, tolerance, exact)
-
-    def _factorise(self, side: str, tolerance: float) -> Callable[..., np.ndarray] | None:
-        if len(self.reward) <= _MOST_FACTORISED and tolerance <= _CLOSE:
-            # It is singular if mass leaves too slowly for float64 to tell.
-            with contextlib.suppress(RuntimeError):
-                factors = linalg.splu((sparse.eye_array(len(self.reward)) - self.matrix()).tocsc())
-                return lambda given: factors.solve(given, side)
-        return None
-
-
-def _solve(
-    step: Callable[[np.ndarray], np.ndarray],
-    source: np.ndarray,
-    tolerance: float,
-    exact: Callable[[np.ndarray], np.ndarray] | None,
-) -> np.ndarray:
-    """Refines `x = source + step(x)` until the residual is small beside `x`, or stops falling."""
-    system = linalg.LinearOperator((len(source),) * 2, lambda x: x - step(x), dtype=float)
-
-    def plain(given: np.ndarray, steps: int = _PLAIN_STEPS) -> np.ndarray:
-        """Slow, but it cannot break down, as Krylov methods do on long deterministic paths."""
-        total = np.zeros_like(given)
-        for _ in range(steps):
-            total, given = total + given, step(given)
-            if np.abs(given).max() <= tolerance:
-                break
-        return total
-
-    def krylov(given: np.ndarray) -> np.ndarray:
-        # BiCGSTAB also breaks down if its first residual lies only on pairs that are left for good.
-        guess, enough = plain(given, _FIRST_STEPS), max(tolerance, 1e-9)
-        return linalg.bicgstab(system, given, guess, rtol=enough, maxiter=_KRYLOV_STEPS)[0]
-
-    methods = [exact or krylov, plain]
-    solution, residual = np.zeros_like(source), source
-    for _ in range(_MOST_ROUNDS):
-        size = np.abs(residual).sum()
-        if not methods or size <= tolerance * np.abs(solution).sum():
-            break
-        scale = np.abs(residual).max()
-        with np.errstate(all="ignore"):
-            proposal = solution + scale * methods[0](residual / scale)
-            left = source - system @ proposal
-        if np.abs(left).sum() < size:
-            solution, residual = proposal, left
-        if not np.abs(left).sum() < (0.5 if len(methods) > 1 else 0.99) * size:
-            methods.pop(0)
-    return solution
+        step = functools.partial(self.back_up, reward=0.0)
+        return Equation(step, self.matrix, self.see.nnz, tolerance).solve(self.reward)
