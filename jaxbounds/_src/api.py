@@ -15,6 +15,7 @@ from jaxbounds._src.planners.agent import plan
 from jaxbounds._src.planners.episodes import simulate
 from jaxbounds._src.search.certificate import Certificate
 from jaxbounds._src.search.certify import certify
+from jaxbounds._src.search.frozen import Graph
 from jaxbounds._src.search.policy import Policy
 from jaxbounds._src.trees.bounds import Bounds
 from jaxbounds._src.trees.evaluation import evaluate
@@ -26,6 +27,7 @@ from jaxbounds._src.trees.tree import Tree
 __all__ = [
     "Bounds",
     "Certificate",
+    "Graph",
     "Model",
     "ModelError",
     "ModelWarning",

@@ -27,6 +27,8 @@ def certificate(model):
 def assert_equal_records(found, expected):
     assert type(found) is type(expected)
     for field in dataclasses.fields(expected):
+        if field.name == "graph" and found.graph is None:
+            continue
         first, second = getattr(found, field.name), getattr(expected, field.name)
         if dataclasses.is_dataclass(second):
             assert_equal_records(first, second)

@@ -1,10 +1,13 @@
 """What `certify` returns."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxbounds._src.search import display
+from jaxbounds._src.search.frozen import Graph
 from jaxbounds._src.search.policy import Policy
 
 STATUSES = (
@@ -17,6 +20,20 @@ STATUSES = (
     "interrupted",
 )
 TRACE_FIELDS = np.dtype([("seconds", float), ("nodes", int), ("lower", float), ("upper", float)])
+
+
+class _MadeOnDemand:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __get__(self, certificate: "Certificate | None", owner: type | None = None) -> Graph | None:
+        if certificate is None:
+            return None
+        if callable(held := vars(certificate).get("graph")):
+            held = vars(certificate)["graph"] = held()
+        return held
+
+    def __set__(self, certificate: "Certificate", held: Graph | Callable[[], Graph] | None) -> None:
+        vars(certificate)["graph"] = held
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,6 +71,8 @@ class Certificate:
             certificate from a file of version 1, which did not record it.
         reason: what stopped the run, where there is more to say than `status`.
         state_names: `[S]` the model's, or `None` if its states are numbered.
+        graph: what the search grew, for `evaluate` and `verify`. It is put together when it is
+            first read, and is `None` for a certificate from a file that holds none.
     """
 
     lower: float
@@ -78,6 +97,7 @@ class Certificate:
     belief: np.ndarray | None = None
     reason: str = ""
     state_names: tuple[str, ...] | None = dataclasses.field(default=None, repr=False)
+    graph: Graph | None = dataclasses.field(default=None, repr=False)
 
     @property
     def gap(self) -> float:
@@ -94,8 +114,14 @@ class Certificate:
         """`[A]` whether each action is proven worse than `action`."""
         return self.action_upper < self.action_lower[self.action]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"graph": self.graph}
+
     def __str__(self) -> str:
         return display.summarise(self).text()
 
     def _repr_html_(self) -> str:
         return display.summarise(self).html()
+
+
+Certificate.graph = _MadeOnDemand()  # type: ignore[assignment]

@@ -18,6 +18,7 @@ from jaxbounds._src.models.digest import model_digest
 from jaxbounds._src.models.model import Model, check_belief, check_model
 from jaxbounds._src.search.budget import Budget, LimitReached
 from jaxbounds._src.search.certificate import TRACE_FIELDS, Certificate
+from jaxbounds._src.search.freezing import freeze_later
 from jaxbounds._src.search.goal import Goal
 from jaxbounds._src.search.layout.problem import Problem
 from jaxbounds._src.search.policy import Policy
@@ -156,4 +157,5 @@ def _write_up(
         model_digest=digest,
         belief=belief.copy(),
         state_names=problem.model._about.states,
+        graph=freeze_later(run, belief),  # type: ignore[arg-type]
     )
