@@ -6,6 +6,7 @@ JAXBOUNDS_CORPUS=folder/of/models python benchmarks/policies.py
 import functools
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from measuring import print_heading, print_row, timed
@@ -13,7 +14,8 @@ from measuring import print_heading, print_row, timed
 import jaxbounds as jb
 from jaxbounds import policies
 
-SEARCH_SECONDS = 3
+SEARCH: dict[str, Any] = {"max_nodes": 1000, "time_limit": 60}
+"""A budget of nodes gives the same policy on a slow machine as on a fast one."""
 TARGETS = {100: 0.98, 30: 0.94}
 """The share of the certificate's lower bound that so many nodes should keep."""
 BAD_STATE = 30
@@ -35,7 +37,7 @@ def shrinking(model: jb.Model, cert: jb.Certificate) -> None:
 
 def risks(model: jb.Model, endless: jb.Policy) -> None:
     print_heading("policy", "horizon", "risk", "gap", "seconds")
-    timely = jb.certify(model, horizon=100, time_limit=SEARCH_SECONDS).policy
+    timely = jb.certify(model, horizon=100, **SEARCH).policy
     failing = jb.tabular(
         [[[0.99, 0.01], [0, 1]]], np.ones((1, 2, 1)), np.zeros((2, 1)), prior=[1, 0]
     )
@@ -58,7 +60,7 @@ def risks(model: jb.Model, endless: jb.Policy) -> None:
 
 def main() -> None:
     model = jb.load(Path(os.environ["JAXBOUNDS_CORPUS"]) / "Hallway.pomdp")
-    cert = jb.certify(model, time_limit=SEARCH_SECONDS)
+    cert = jb.certify(model, **SEARCH)
     shrinking(model, cert)
     risks(model, cert.policy)
 
