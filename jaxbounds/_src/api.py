@@ -23,6 +23,7 @@ from jaxbounds._src.trees.risks import risk
 from jaxbounds._src.trees.simplification import simplify
 from jaxbounds._src.trees.sweeps import sweep
 from jaxbounds._src.trees.tree import Tree
+from jaxbounds._src.verification.verify import verify
 
 __all__ = [
     "Bounds",
@@ -50,4 +51,5 @@ __all__ = [
     "stack",
     "sweep",
     "tabular",
+    "verify",
 ]

@@ -1,6 +1,7 @@
 """The commands, run as a user would run them."""
 
 import csv
+import dataclasses
 import errno
 import json
 import os
@@ -247,3 +248,29 @@ def test_the_module_runs_and_imports_only_what_it_needs(tmp_path):
     assert "jax" in imported
     assert not imported & {"matplotlib", "xarray", "pandas", "dask", "pomdp_py", "scipy.stats"}
     assert not imported & {"chex", "tqdm", "jaxbounds.domains", "jaxbounds._src.planners"}
+
+
+def test_verify(run, record):
+    claimed = record("certify tiger --horizon 5 --save a.cert")
+    status, out, err = run("verify tiger a.cert --exact")
+    assert (status, err) == (0, "")
+    assert "borne out" in out
+    assert "fractions" in out
+    proven = record("verify tiger a.cert")
+    assert (proven["ok"], proven["assumptions"]) == (True, [])
+    assert claimed["lower"] <= proven["lower"] <= TIGER_5 <= proven["upper"] <= claimed["upper"]
+
+    cert = jb.load_result("a.cert", domains.tiger())
+    for changes, cause in (
+        ({"upper": 2.7, "lower": 2}, "upper bound 2.7"),
+        ({"graph": None}, "no proof"),
+    ):
+        jb.save_result(dataclasses.replace(cert, **changes), "b.cert")
+        status, out, _ = run("verify tiger b.cert --json")
+        assert status == 1
+        assert cause in json.loads(out)["reason"]
+    jb.save_result(cert.policy, "b.cert")
+    for line, cause in (("tiger b.cert", "not a certificate"), ("baby a.cert", "another model")):
+        status, _, err = run(f"verify {line}")
+        assert status == 2
+        assert cause in err

@@ -27,11 +27,12 @@ def certificate(model):
 def assert_equal_records(found, expected):
     assert type(found) is type(expected)
     for field in dataclasses.fields(expected):
-        if field.name == "graph" and found.graph is None:
-            continue
         first, second = getattr(found, field.name), getattr(expected, field.name)
         if dataclasses.is_dataclass(second):
             assert_equal_records(first, second)
+        elif isinstance(second, tuple) and hasattr(second, "_fields"):
+            for pair in zip(first, second, strict=True):
+                np.testing.assert_array_equal(*pair, err_msg=field.name, strict=True)
         else:
             np.testing.assert_array_equal(first, second, err_msg=field.name)
 
@@ -55,7 +56,13 @@ def test_files_of_version_1_still_hold(model, certificate):
     assert policy_value(policy, policy.start(), PUMP.prior, 6) >= certificate.lower
 
 
-@pytest.mark.parametrize("options", [{"horizon": 3}, {"max_nodes": 5}, {"epsilon": np.inf}])
+LOOSE = jb.Tails(np.full((3, 3), 99.0), np.full((3, 3), -99.0))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"horizon": 3}, {"max_nodes": 5}, {"epsilon": np.inf}, {"horizon": 2, "tails": LOOSE}],
+)
 def test_a_fresh_result_comes_back_whole(tmp_path, model, options):
     certificate = jb.certify(model, **options)
     for result, name in ((certificate, "a.json"), (certificate.policy, "a.json.gz")):
@@ -189,3 +196,27 @@ def test_bad_arguments(tmp_path, model, certificate):
         jb.save_result(certificate, tmp_path)
     with pytest.raises(jb.ModelError, match="no such file"):
         jb.load_result(tmp_path / "a", model)
+
+
+def test_a_file_of_version_2_carries_its_proof_and_one_of_version_1_none(model, certificate):
+    assert jb.verify(model, jb.load_result(SAMPLES / "certificate-v2.json", model), exact=True).ok
+    check = jb.verify(model, certificate)
+    assert (check.ok, check.lower, check.upper) == (False, -np.inf, np.inf)
+    assert "holds no proof" in str(check)
+
+
+def test_a_proof_holds_for_a_model_that_differs_in_its_last_bits(tmp_path, model):
+    jb.save_result(cert := jb.certify(model), tmp_path / "a")
+    twin = PUMP._replace(reward=PUMP.reward * (1 + 2**-51)).model()
+    loaded = jb.load_result(tmp_path / "a", twin)
+    assert loaded.upper > cert.upper
+    assert jb.verify(twin, loaded).ok
+
+
+def test_a_graph_too_large_for_a_file_is_left_out(tmp_path, model, monkeypatch):
+    cert = jb.certify(model, horizon=3)
+    monkeypatch.setattr("jaxbounds._src.formats.results._GRAPH_SHARE", 1e-9)
+    with pytest.warns(UserWarning, match="holds no proof"):
+        jb.save_result(cert, tmp_path / "a")
+    loaded = jb.load_result(tmp_path / "a", model)
+    assert (loaded.lower, loaded.graph) == (cert.lower, None)

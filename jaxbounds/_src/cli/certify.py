@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_tails(parser)
     add("--sharing", choices=SHARING, help="what the nodes share (default: all; the paper's: none)")
     add("--growth", choices=GROWTH_RULES, help="where the search grows (default: gap)")
-    add("--save", metavar="FILE", help="write the certificate and its policy")
+    add("--save", metavar="FILE", help="write the certificate, its policy and its proof")
     add("--plot", metavar="FILE", help="draw the bounds and the action intervals")
 
 

@@ -11,7 +11,7 @@ from jaxbounds._src.cli import cache
 from jaxbounds._src.cli.output import BAD_INPUT, say
 from jaxbounds._src.cli.process import INTERRUPTED
 
-_COMMANDS = ("certify", "sweep", "simulate", "info")
+_COMMANDS = ("certify", "verify", "sweep", "simulate", "info")
 """Modules beside this one, each with `HELP`, `add_arguments` and `run`."""
 _CLOSED_PIPE = 141  # What a shell reports for SIGPIPE.
 

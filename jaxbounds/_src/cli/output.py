@@ -15,7 +15,7 @@ from jaxbounds._src.base import interrupts
 from jaxbounds._src.base.files import atomic_write, check_path, check_writable
 from jaxbounds._src.base.text import printable
 
-SUCCESS, BAD_INPUT = 0, 2
+SUCCESS, NOT_BORNE_OUT, BAD_INPUT = 0, 1, 2
 _PLOT_FORMATS = ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff", "webp")
 
 

@@ -5,6 +5,8 @@ from jaxbounds._src.base.memory import format_bytes, safe_memory
 
 FILE_BYTES = 2**29
 """After decompression."""
+GRAPH_BYTES = 2**33
+"""A saved graph's arrays, after decompression."""
 SIZES = {"states": 10**7, "actions": 10**4, "observations": 10**7}
 ENTRIES = 10**8
 """Of one table with its wildcards expanded; also the pairs of a state and an action."""

@@ -1,6 +1,7 @@
 """`save_result` and `load_result`, and the fields of a stored certificate or policy."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxbounds._src.base.errors import ModelError
 from jaxbounds._src.base.files import PathLike, check_path
 from jaxbounds._src.controllers.wiring import find_fault
-from jaxbounds._src.formats import limits, records, saved_sweeps
+from jaxbounds._src.formats import limits, records, saved_graphs, saved_sweeps
 from jaxbounds._src.formats.records import field, require
 from jaxbounds._src.formats.text import prefixed
 from jaxbounds._src.formats.twins import widen_certificate
@@ -19,16 +20,20 @@ from jaxbounds._src.models.model import Model, check_model
 from jaxbounds._src.search.certificate import STATUSES, TRACE_FIELDS, Certificate
 from jaxbounds._src.search.policy import Policy
 from jaxbounds._src.trees.sweeps import is_sweep
+from jaxbounds._src.verification import shapes
 
 if TYPE_CHECKING:
     import xarray
 
+_GRAPH_SHARE = 0.75
+"""The most of a file's limit that its graph may take."""
+
 
 def save_result(result: "Certificate | Policy | xarray.Dataset", path: PathLike) -> None:
-    """Writes a certificate with its policy, a policy alone, or a sweep, as JSON.
+    """Writes a certificate with its policy and graph, a policy alone, or a sweep, as JSON.
 
     Every digit is kept, and so is a fingerprint of the model. If the write fails, an old file
-    stays whole.
+    stays whole. A graph too large for a file is left out, with a warning.
 
     Args:
         result: what `certify` returned, or its `policy`; or what `sweep` returned, or some cells.
@@ -52,9 +57,9 @@ def save_result(result: "Certificate | Policy | xarray.Dataset", path: PathLike)
 def load_result(path: PathLike, model: Model) -> "Certificate | Policy | xarray.Dataset":
     """Reads what `save_result` wrote. Nothing in the file is run.
 
-    The checksum catches damage, not forgery: the bounds are read, not proven again. If the
-    model differs from the certified one in its last bits, as after `save` and `load`, they are
-    widened to hold for it.
+    The checksum catches damage, not forgery: the bounds are read, and it takes `verify` to prove
+    them again. If the model differs from the certified one in its last bits, as after `save` and
+    `load`, they are widened to hold for it.
 
     Args:
         path: the file.
@@ -71,7 +76,7 @@ def load_result(path: PathLike, model: Model) -> "Certificate | Policy | xarray.
         if "sweep" in content:
             return field(content, "sweep", lambda record: saved_sweeps.from_record(record, model))
         if version == 1 and isinstance(content.get("certificate"), dict):
-            content["certificate"] |= {"belief": None, "reason": ""}
+            content["certificate"] |= {"belief": None, "reason": "", "graph": None}
         kind, read = ("policy", _policy) if "policy" in content else ("certificate", _certificate)
         result = field(content, kind, read)
         fingerprint, from_prior = Fingerprint(model), _is_from_prior(result, model)
@@ -112,7 +117,11 @@ def _to_record(result: Certificate | Policy) -> dict[str, Any]:
         return {name: getattr(result, name) for name in _POLICY}
     record = {name: getattr(result, name) for name in _CERTIFICATE}
     belief = None if result.belief is None else _runs(result.belief)
-    return record | {"policy": _to_record(result.policy), "belief": belief}
+    graph = None if result.graph is None else saved_graphs.to_record(result.graph)
+    if graph and len(graph["arrays"]) > _GRAPH_SHARE * limits.FILE_BYTES:
+        graph = None
+        warnings.warn("the graph is too large for a file, so this one holds no proof", stacklevel=3)
+    return record | {"policy": _to_record(result.policy), "belief": belief, "graph": graph}
 
 
 def _runs(belief: np.ndarray) -> dict[str, np.ndarray]:
@@ -189,6 +198,7 @@ _CERTIFICATE: dict[str, Callable[[Any], Any]] = {
     "policy": _policy,
     "belief": _belief,
     "reason": records.text,
+    "graph": saved_graphs.from_record,
 }
 
 
@@ -211,3 +221,7 @@ def _check_certificate(certificate: Certificate, model: Model) -> None:
     require(certificate.status in STATUSES, "'status' is unknown")
     require(certificate.lower <= certificate.upper, "'lower' lies above 'upper'")
     require(certificate.policy.model_digest == certificate.model_digest, "two models are named")
+    if (graph := certificate.graph) is not None:
+        require(graph.horizon == certificate.horizon, "two horizons are named")
+        fault = shapes.find_fault(graph, model)
+        require(fault is None, str(fault))

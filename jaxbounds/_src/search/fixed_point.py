@@ -12,7 +12,7 @@ _MOST_ENTRIES = 2**16
 
 
 def iterate(
-    step: Callable[[np.ndarray], np.ndarray], start: np.ndarray
+    step: Callable[[np.ndarray], np.ndarray], start: np.ndarray, most: int = _MOST_ENTRIES
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yields guesses `x` with `step(x)`, ever closer together, without end.
 
@@ -28,7 +28,7 @@ def iterate(
         for _ in range(_PERIOD):
             result = step(guess)
             yield guess, result
-            if start.size <= _MOST_ENTRIES:
+            if start.size <= most:
                 results.append(result.ravel())
                 residuals.append((result - guess).ravel())
             guess = result

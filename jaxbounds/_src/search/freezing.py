@@ -126,7 +126,7 @@ def _upper_side(graph: live.Graph) -> tuple[Nodes, Edges, Links, Guess | None]:
         rank=_ids(rank_within(table.pair[every], np.where(observation < 0, -1, table.mass[every]))),
         nearest=renumber[np.where(own != NONE, own, nearest)],
     )
-    if problem.horizon is not None:
+    if graph.tails.horizon is not None:
         return nodes, edges, links, None
     tail = graph.tails.first(np.arange(problem.num_states))[:, graph.tails.columns.upper_q]
     guess = Guess(*(np.ldexp(x, problem.exponent) for x in (graph.upper(kept, 0), tail)))

@@ -150,7 +150,7 @@ class Graph:
         controller: earns the lower bounds.
         start: `[S]` the belief that it was grown from.
         start_observation: `[K]` what each root saw before the first action, or `[-1]`.
-        guess: `None` with a horizon, and for a run that made no node.
+        guess: `None` if the search had a value for each step, and for a run that made no node.
         given_tails: the user's own, if the search ran on them. With no decision left it took 0, and
             it clipped them to the largest absolute reward times the discounted number of steps.
         horizon: the number of decisions, or `None` for no end.
