@@ -4,7 +4,7 @@
 
 When the tiger is very likely behind the left door, listening pays only if the ear is good enough.
 At each end of the bracket a different action is proven best, so the change lies between them.
-Differential evolution pushes the ends together, with each population of models in one `vmap`.
+Differential evolution pushes the ends together, on one graph, with each population in one `vmap`.
 """
 
 from typing import NamedTuple
@@ -16,8 +16,9 @@ from scipy.optimize import differential_evolution
 import jaxbounds as jb
 from jaxbounds import domains
 
+HORIZON = 15
 BELIEF = np.array([0.93, 0.07])
-WORST, BEST = 0.5, 0.9
+WORST, BEST = 0.525, 0.675
 """The accuracies to search between."""
 POPULATION = 16
 UNPROVEN = -1
@@ -33,24 +34,24 @@ class Bracket(NamedTuple):
 
 
 @jax.jit
-def _evaluate_all(models: jb.Model, tree: jb.Tree) -> jb.Bounds:
-    return jax.vmap(lambda model: jb.evaluate(model, tree, belief=BELIEF, epsilon=0))(models)
+def _evaluate_all(models: jb.Model, graph: jb.Graph) -> jb.Bounds:
+    return jax.vmap(lambda model: jb.evaluate(model, graph, belief=BELIEF, epsilon=0))(models)
 
 
-def proven_actions(tree: jb.Tree, accuracies: np.ndarray) -> np.ndarray:
-    """The action that the tree proves best at each accuracy, or `UNPROVEN`."""
+def proven_actions(graph: jb.Graph, accuracies: np.ndarray) -> np.ndarray:
+    """The action that the graph proves best at each accuracy, or `UNPROVEN`."""
     models = [domains.tiger(accuracy=accuracy) for accuracy in accuracies]
     with jax.enable_x64(True):
-        bounds = _evaluate_all(jax.tree.map(lambda *leaves: np.stack(leaves), *models), tree)
+        bounds = _evaluate_all(jb.stack(models), graph)
         return np.where(bounds.proven, bounds.action, UNPROVEN)
 
 
-def furthest(tree: jb.Tree, action: int, start: float, stop: float, generations: int) -> float:
+def furthest(graph: jb.Graph, action: int, start: float, stop: float, generations: int) -> float:
     """The accuracy nearest `stop` at which `action`, proven best at `start`, is found still so."""
 
     def objective(population: np.ndarray) -> np.ndarray:
         progress = population[0]
-        proven = proven_actions(tree, start + progress * (stop - start)) == action
+        proven = proven_actions(graph, start + progress * (stop - start)) == action
         # Every proven point beats every other, and the others are drawn back toward the start.
         return np.where(proven, -progress, 1 + progress)
 
@@ -68,21 +69,29 @@ def furthest(tree: jb.Tree, action: int, start: float, stop: float, generations:
     return float(start + found.x[0] * (stop - start))
 
 
-def find_bracket(tree: jb.Tree, generations: int = 25) -> Bracket:
-    """The narrowest bracket that the tree is found to certify."""
-    before, *_, after = proven_actions(tree, np.linspace(WORST, BEST, POPULATION))
+def find_bracket(graph: jb.Graph, generations: int = 25) -> Bracket:
+    """The narrowest bracket that the graph is found to certify."""
+    before, *_, after = proven_actions(graph, np.linspace(WORST, BEST, POPULATION))
     if UNPROVEN in (before, after) or before == after:
-        raise ValueError(f"this tree does not prove different actions best at {WORST} and {BEST}")
-    low = furthest(tree, before, WORST, BEST, generations)
-    high = furthest(tree, after, BEST, low, generations)
+        raise ValueError(f"this graph does not prove different actions best at {WORST} and {BEST}")
+    low = furthest(graph, before, WORST, BEST, generations)
+    high = furthest(graph, after, BEST, low, generations)
     names = domains.tiger().action_names
     return Bracket(low, high, names[before], names[after])
 
 
+def grow() -> jb.Graph:
+    """One graph, from the middle of the range."""
+    model = domains.tiger(accuracy=(WORST + BEST) / 2)
+    cert = jb.certify(model, horizon=HORIZON, belief=BELIEF, epsilon=0, max_nodes=200)
+    assert cert.graph is not None
+    return cert.graph
+
+
 def main() -> None:
-    tree = jb.simplify(domains.tiger(), horizon=3, belief=BELIEF)
-    print(f"Tiger, 3 steps, the tiger on the left with probability {BELIEF[0]}")
-    low, high, before, after = find_bracket(tree)
+    graph = grow()
+    print(f"Tiger, {HORIZON} steps, the tiger on the left with probability {BELIEF[0]}")
+    low, high, before, after = find_bracket(graph)
     print(f"{before} is proven best at accuracy {low}, and {after} at {high}")
 
 

@@ -2,8 +2,8 @@
 
     python examples/share_a_budget.py
 
-One tree is built at the largest sizes. A share is a set of masks over it, so differential evolution
-can have its whole population evaluated in one `vmap`.
+One graph is grown. A share is a set of masks over it, so differential evolution can have its whole
+population evaluated in one `vmap`. The last depth's sizes serve all later depths too.
 """
 
 from typing import NamedTuple
@@ -14,6 +14,8 @@ from scipy.optimize import differential_evolution
 
 import jaxbounds as jb
 from jaxbounds import domains
+
+HORIZON, DEPTHS = 15, 4
 
 
 class Budget(NamedTuple):
@@ -44,30 +46,30 @@ def apportion(claims: np.ndarray, budget: Budget) -> np.ndarray:
 
 
 def share_budget(
-    model: jb.Model, horizon: int, states: Budget, observations: Budget, tails: str = "informed"
+    model: jb.Model, graph: jb.Graph, states: Budget, observations: Budget, generations: int = 15
 ) -> tuple[Share, Share]:
-    """Returns the even share, and the best one found."""
-    tree = jb.simplify(model, horizon=horizon, states=states.most, observations=observations.most)
+    """Returns the even share, and the best one found. States count from depth 1 on."""
 
     @jax.jit
     @jax.vmap
     def gaps(state_sizes: jax.Array, observation_sizes: jax.Array) -> jax.Array | np.ndarray:
-        return jb.evaluate(model, tree.keep(state_sizes, observation_sizes), tails=tails).gap
+        # Depth 0 is the start belief, which a graph keeps whole.
+        return jb.evaluate(model, graph.keep([None, *state_sizes], observation_sizes)).gap
 
     def sizes(claims: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return apportion(claims[:, :horizon], states), apportion(claims[:, horizon:], observations)
+        return apportion(claims[:, :DEPTHS], states), apportion(claims[:, DEPTHS:], observations)
 
     def objective(population: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
             return np.asarray(gaps(*sizes(population.T)))
 
-    even = np.full(2 * horizon - 1, 0.5)
+    even = np.full(2 * DEPTHS, 0.5)
     found = differential_evolution(
         objective,
         [(0.01, 1)] * len(even),
         x0=even,
-        popsize=4,
-        maxiter=30,
+        popsize=3,
+        maxiter=generations,
         tol=0,
         seed=0,
         polish=False,
@@ -85,8 +87,11 @@ def share_budget(
 
 
 def main() -> None:
-    shares = share_budget(domains.navigate(), 4, Budget(32, most=25), Budget(9, most=5))
-    print("Navigate to Goal, 4 steps: 32 states and 9 observations to share among the depths")
+    model = domains.navigate()
+    graph = jb.certify(model, horizon=HORIZON, max_nodes=100).graph
+    assert graph is not None
+    shares = share_budget(model, graph, Budget(12, most=25), Budget(16, most=25))
+    print(f"Navigate to Goal, {HORIZON} steps: 12 states and 16 observations to share among depths")
     for name, share in zip(("even", "best"), shares, strict=True):
         sizes = f"states {share.states}, observations {share.observations}"
         print(f"{name}: {sizes}, gap {share.gap:.4f}")

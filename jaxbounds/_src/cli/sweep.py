@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     import xarray
 
 HELP = "bound the optimal value for a grid of subset sizes"
-_SETTINGS = ("horizon", "states", "observations", "tails", "epsilon", "memory_limit")
+_SETTINGS = ("horizon", "states", "observations", "tails", "epsilon")
+_LIMITS = ("max_nodes", "time_limit", "memory_limit")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +32,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_belief(parser)
     add_tails(parser)
     add("--epsilon", type=float, metavar="E", help="the regret that is proof (default: 1e-6)")
+    add(
+        "--max-nodes",
+        type=int,
+        metavar="N",
+        help="grow a graph of so many beliefs, not a full tree",
+    )
+    add("--time-limit", type=float, metavar="SECONDS", help="for growing it (default: 20)")
     add_memory_limit(parser)
     add("--output", metavar="FILE.csv", help="write a row for each pair of sizes")
     add("--plot", metavar="FILE", help="draw the gap as a heat map, and its causes")
@@ -47,7 +55,9 @@ def run(options: argparse.Namespace) -> int:
     """Sweeps the model. The bounds are printed first, so a failed write does not lose them."""
     output.check_outputs(options, "output", "plot")
     model = read_model(options)
-    grid = sweep(model, belief=read_belief(options.belief, model), **given(options, *_SETTINGS))
+    grid = sweep(
+        model, belief=read_belief(options.belief, model), **given(options, *_SETTINGS, *_LIMITS)
+    )
     table = by_cell(grid)
     record = {str(name): array.values for name, array in (*table.coords.items(), *table.items())}
     about = {name: grid.attrs[name] for name in ("horizon", "tails", "nodes")}

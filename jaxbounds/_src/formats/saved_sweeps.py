@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from jaxbounds._src.base.errors import ModelError
 from jaxbounds._src.formats import records
 from jaxbounds._src.formats.records import field, require
 from jaxbounds._src.formats.twins import widen_sweep
+from jaxbounds._src.graphs.shares import MOST_DEPTHS
 from jaxbounds._src.models.digest import Fingerprint
 from jaxbounds._src.models.model import Model
-from jaxbounds._src.trees.bounds import CAUSES
+from jaxbounds._src.trees.bounds import CAUSES, GRAPH_CAUSES
 from jaxbounds._src.trees.sweeps import AXES, FIELDS, to_dataset
 
 if TYPE_CHECKING:
@@ -37,7 +39,9 @@ def to_record(grid: "xarray.Dataset") -> dict[str, Any]:
     for extra in sorted(map(str, {*grid.variables, *grid.dims} - own))[:1]:
         raise ValueError(f"a saved sweep has no place for {extra!r}; drop it, or use to_netcdf")
     actions = json.loads(grid.attrs["actions"])
-    whole = {"cause": CAUSES, "first_action": actions, "depth": range(grid.attrs["horizon"])}
+    causes = GRAPH_CAUSES if "nodes" in list(np.ravel(grid.get("cause", ()))) else CAUSES
+    depths = range(_depths(grid.attrs["horizon"], causes))
+    whole = {"cause": causes, "first_action": actions, "depth": depths}
     if not all(np.array_equal(grid.get(dim, ()), labels) for dim, labels in whole.items()):
         raise ValueError("a saved sweep needs every first action, depth and cause, in their order")
     axes = [axis for axis in AXES if axis in grid.dims]
@@ -79,7 +83,11 @@ def _cells(record: Any, model: Model, horizon: int) -> "xarray.Dataset":
     labels = {axis: field(record, axis, _labels) for axis in AXES}
     causes = field(record, "cause", records.texts)
     cells = [1 if ids is None else ids.size for ids in labels.values()]
-    sizes = {"first_action": model.num_actions, "depth": horizon, "cause": len(causes)}
+    sizes = {
+        "first_action": model.num_actions,
+        "depth": _depths(horizon, causes),
+        "cause": len(causes),
+    }
     fields = {}
     for name, dims in FIELDS.items():
         read = {"action": _integers, "proven": _flags}.get(name, records.reals)
@@ -91,6 +99,11 @@ def _cells(record: Any, model: Model, horizon: int) -> "xarray.Dataset":
         if ids is None or not ids.ndim:
             grid = grid.isel({axis: 0}, drop=ids is None)
     return grid
+
+
+def _depths(horizon: int, causes: Sequence[str]) -> int:
+    """A graph's gap is told apart for only so many depths."""
+    return min(horizon, MOST_DEPTHS) if tuple(causes) == GRAPH_CAUSES else horizon
 
 
 def _labels(value: Any) -> np.ndarray | None:

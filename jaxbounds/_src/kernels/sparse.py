@@ -101,7 +101,9 @@ class Sparse:
     @classmethod
     def tree_unflatten(cls, shape: tuple[int, int], entries: tuple[Any, Any, Any]) -> "Sparse":
         """For JAX."""
-        return cls(*entries, shape)
+        matrix = cls(*entries, shape)
+        matrix.row = entries[0]  # JAX may put `None` in a leaf's place.
+        return matrix
 
 
 def _sum_by(index: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:

@@ -10,12 +10,14 @@ from jaxbounds._src.base.arguments import check_choice
 from jaxbounds._src.base.text import format_gap
 from jaxbounds._src.models.model import NO_OBSERVATION, Model
 from jaxbounds._src.report import canvas
-from jaxbounds._src.trees.bounds import CAUSES, Nodes
+from jaxbounds._src.trees.bounds import GRAPH_CAUSES, Nodes
 from jaxbounds._src.trees.evaluation import evaluate
 from jaxbounds._src.trees.tree import Tree
 
 SWEEP_SIZE = (10.5, 3.8)
-_COLOURS = dict(zip(CAUSES, (canvas.PURPLE, canvas.ORANGE, canvas.GREY), strict=True))
+_COLOURS = dict(
+    zip(GRAPH_CAUSES, (canvas.PURPLE, canvas.ORANGE, canvas.GREY, canvas.GREEN), strict=True)
+)
 _VALUES = ("gap", "lower", "upper", "regret")
 _MOST_NUMBERED = 12
 """A heat map with more rows or columns has no room for its numbers."""
@@ -69,8 +71,8 @@ def gap_parts(bounds: Any, *, ax: Axes | None = None) -> Axes:
         raise ValueError("bounds must be one result of evaluate, or one cell of a sweep")
     ax = canvas.axes(ax)
     depths, below = np.arange(len(parts)), np.cumsum(parts, axis=1) - parts
-    for column, (cause, colour) in enumerate(_COLOURS.items()):
-        label = f"dropped {cause}"
+    for column, (cause, colour) in enumerate(list(_COLOURS.items())[: parts.shape[1]]):
+        label = "too few nodes" if cause == "nodes" else f"dropped {cause}"
         ax.bar(depths, parts[:, column], bottom=below[:, column], color=colour, label=label)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.set(xlabel="depth", ylabel="part of the gap", ylim=(0, 1.05 * parts.sum(1).max() or 1))

@@ -7,14 +7,21 @@ A *frame* is a row of `W` distinct states, padded at its end with `NONE`. A *pai
 `node * A + action`. Values are in the model's own units.
 """
 
+import copy
 import dataclasses
-from typing import NamedTuple
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxbounds._src.base.arrays import Array
+from jaxbounds._src.base.arguments import check_count
+from jaxbounds._src.base.arrays import Array, is_traced
 from jaxbounds._src.kernels.custom_tails import Tails
+from jaxbounds._src.kernels.namespace import namespace
+from jaxbounds._src.search.blocks import Layout, lay_out
 
 NONE = -1
 OTHERS = -1
@@ -135,13 +142,13 @@ class Guess(NamedTuple):
     states: Array
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Graph:
     """The beliefs, links and controller of a finished search, as fixed-shape arrays.
 
     With a horizon of `H`, the bounds are what `H` sweeps give, starting from zero. With none, they
-    are the sweeps' fixed point.
+    are the sweeps' fixed point. `evaluate` takes this pytree with any model of the same sizes.
 
     Attributes:
         nodes: the beliefs, which with `edges` and `links` prove the upper bounds.
@@ -161,6 +168,8 @@ class Graph:
             tail was `uniform`.
         looks_two_steps: whether an edge with two decisions left is worth its exact optimal value,
             found by trying every action and observation, and not what its links give.
+        kept_states: `[D]` how many each node keeps, by depth, as `keep` set it; `None` for all.
+        kept_observations: likewise for each action. The certificate's proof has no masks.
     """
 
     nodes: Nodes
@@ -175,14 +184,79 @@ class Graph:
     num_observations: int = dataclasses.field(metadata={"static": True})
     tails: str = dataclasses.field(metadata={"static": True})
     looks_two_steps: bool = dataclasses.field(metadata={"static": True})
+    kept_states: Array | None = None
+    kept_observations: Array | None = None
 
     @property
     def num_nodes(self) -> int:
         """The beliefs. As in `Certificate.nodes`, the roots count as one."""
         return np.shape(self.nodes.frame)[-1] - np.shape(self.start_observation)[-1] + 1
 
+    @functools.cached_property
+    def layout(self) -> Layout:
+        """The same graph in blocks, for `evaluate`. It is made when it is first needed."""
+        return lay_out(self)
+
+    def keep(self, states: Any = None, observations: Any = None) -> "Graph":
+        """The same graph with all but the heaviest states and likeliest observations masked.
+
+        The shapes stay, so the sizes may be traced: `vmap` over them to compare subsets. A list of
+        sizes goes by the depth at which a node was first met, and its last size serves all later
+        depths. The start belief is always kept whole.
+
+        Args:
+            states: how many each node keeps: one size, a list of sizes, or `None` for all.
+            observations: how many each action keeps, likewise.
+        """
+        masked = copy.copy(self)
+        vars(masked).update(
+            layout=self.layout,
+            kept_states=_narrow("states", self.kept_states, states),
+            kept_observations=_narrow("observations", self.kept_observations, observations),
+        )
+        return masked
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        """For JAX. The layout goes along, since it cannot be made from traced arrays."""
+        return [getattr(self, name) for name in _LEAVES], tuple(getattr(self, x) for x in _STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: list[Any]) -> "Graph":
+        """For JAX."""
+        graph = object.__new__(cls)
+        vars(graph).update(zip((*_STATIC, *_LEAVES), (*static, *leaves), strict=True))
+        return graph
+
     def __repr__(self) -> str:
         edges, links = np.shape(self.edges.pair)[-1], np.shape(self.links.edge)[-1]
         return (
             f"Graph(nodes={self.num_nodes}, edges={edges}, links={links}, horizon={self.horizon})"
         )
+
+
+_STATIC = [field.name for field in dataclasses.fields(Graph) if field.metadata.get("static")]
+_LEAVES = [*(field.name for field in dataclasses.fields(Graph) if not field.metadata), "layout"]
+_ALL = 2**31 - 1
+
+
+def _narrow(name: str, held: Array | None, sizes: Any) -> Array | None:
+    """`[D]` the smaller of two sizes at each depth. Those that can be read are checked."""
+    if sizes is None:
+        return held
+    listed = isinstance(sizes, Sequence) and not isinstance(sizes, str)
+    sizes = list(sizes) if listed or (isinstance(sizes, Array) and sizes.ndim) else [sizes]
+    if not sizes or any(np.shape(size) for size in sizes if is_traced(size)):
+        raise ValueError(f"{name} must be one size, or a list with one size a depth")
+    sizes = [_ALL if size is None else _check_size(name, size) for size in sizes]
+    with jax.numpy_dtype_promotion("standard"):
+        new = (jnp if is_traced(sizes) else np).array(sizes)
+        if held is None:
+            return new
+        depth = np.arange(max(len(held), len(new)))
+        return namespace(held, new).minimum(*(x[depth.clip(max=len(x) - 1)] for x in (held, new)))
+
+
+def _check_size(name: str, size: Any) -> Any:
+    if is_traced(size):
+        return size
+    return min(check_count(name, np.asarray(size)[()] if isinstance(size, Array) else size), _ALL)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxbounds._src.base.arrays import Array
 from jaxbounds._src.kernels import propagate, rounding
-from jaxbounds._src.kernels.backup import backup, choose, decide
+from jaxbounds._src.kernels.backup import backup, decide
 from jaxbounds._src.kernels.tails import TailValues
 from jaxbounds._src.models import listing
 from jaxbounds._src.models.model import Model
@@ -62,16 +62,12 @@ def bound_tree(
     upper = jnp.sum(decide(root.upper, root.policy)) + rootless.upper_v + margin
     action_lower = jnp.sum(root.lower, axis=0) + rootless.takeover - margin
     action_upper = jnp.sum(root.upper, axis=0) + rootless.upper_q + margin
-    action, regret = choose(action_lower, action_upper)
-    return Bounds(
+    return Bounds.from_actions(
+        action_lower,
+        action_upper,
+        epsilon,
         lower=lower,
         upper=upper,
-        action_lower=action_lower,
-        action_upper=action_upper,
-        action=action,
-        regret=regret,
-        proven=regret <= epsilon,
-        pruned=action_upper < decide(action_lower),
         simplified=jnp.sum(decide(root.simplified, root.action)),
         gap_parts=_by_depth_and_cause(jnp.sum(root.gaps, axis=0), rootless),
         covered=jnp.sum(root.covered, axis=0),

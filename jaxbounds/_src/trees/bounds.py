@@ -1,7 +1,7 @@
-"""What evaluating a tree returns."""
+"""What evaluating a tree or a graph returns."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,9 +9,13 @@ import numpy as np
 from jaxbounds._src.base.arrays import Array, is_traced
 from jaxbounds._src.base.display import Summary, summarise_bounds
 from jaxbounds._src.base.text import format_gap
+from jaxbounds._src.graphs.shares import MOST_DEPTHS
+from jaxbounds._src.kernels.backup import choose, decide
 
 CAUSES = ("prior", "states", "observations")
 """The columns of `Bounds.gap_parts`."""
+GRAPH_CAUSES = (*CAUSES, "nodes")
+"""A graph adds the gap that is owed to having too few nodes."""
 
 
 class Nodes(NamedTuple):
@@ -61,8 +65,10 @@ class Bounds:
         simplified: the reward of the kept mass under the followed policy. It is no bound.
         gap_parts: `[H, 3]` shares of the gap, by the depth at which mass is dropped and by cause:
             prior, states, observations. They add up to the gap, less its rounding margin. With a
-            given policy and named tails they are the terms of the paper's gap equation.
+            given policy and named tails they are the terms of the paper's gap equation. A graph
+            adds a fourth cause, too few nodes, and has at most 32 rows, the last for all the rest.
         covered: `[H]` the mass that the tree still holds at each depth, under the followed policy.
+            For a graph it is the mass that links hand on to nodes, for as many rows as `gap_parts`.
         nodes: the `Nodes` of each depth, if `evaluate` was asked for them.
         tails: the tails that ran, which are `mdp` where `informed` was too large.
     """
@@ -81,6 +87,22 @@ class Bounds:
     nodes: tuple[Nodes, ...] | None = dataclasses.field(repr=False)
     tails: str = dataclasses.field(metadata={"static": True})
 
+    @classmethod
+    def from_actions(
+        cls, action_lower: Array, action_upper: Array, epsilon: float, **others: Any
+    ) -> "Bounds":
+        """Fills in the fields that follow from the `[..., A]` bounds on the first actions."""
+        action, regret = choose(action_lower, action_upper)
+        return cls(
+            action_lower=action_lower,
+            action_upper=action_upper,
+            action=action,
+            regret=regret,
+            proven=regret <= epsilon,
+            pruned=action_upper < decide(action_lower)[..., None],
+            **others,
+        )
+
     @property
     def gap(self) -> Array:
         """`upper - lower`."""
@@ -98,12 +120,14 @@ class Bounds:
             return None
         # In NumPy, since JAX would round to float32 outside the scope of x64.
         host = jax.tree.map(lambda leaf: np.asarray(leaf)[()], self)
-        causes = zip(CAUSES, host.gap_parts.sum(axis=0), strict=True)
+        causes = zip(GRAPH_CAUSES, host.gap_parts.sum(axis=0), strict=False)
+        depths = len(host.covered)
+        more = " or more" * (depths == MOST_DEPTHS and host.gap_parts.shape[1] > len(CAUSES))
         return summarise_bounds(
             host,
             "value",
             range(len(host.pruned)),
             host.pruned,
             ("gap by cause", ", ".join(f"{cause} {format_gap(gap)}" for cause, gap in causes)),
-            ("problem", f"horizon {len(host.covered)}, {host.tails} tails"),
+            ("problem", f"horizon {depths}{more}, {host.tails} tails"),
         )

@@ -72,7 +72,8 @@ def check_horizon(horizon: object) -> int:
     if depth > _DEEPEST:
         raise ValueError(
             f"a tree of horizon {depth} would not fit in memory, since each depth has its own "
-            f"arrays and code; reduce the horizon to {_DEEPEST} or less, or use certify"
+            f"arrays and code; reduce the horizon to {_DEEPEST} or less, or grow a graph: "
+            "give sweep max_nodes (--max-nodes), or use certify"
         )
     return depth
 

@@ -1,4 +1,4 @@
-"""`evaluate`: the bounds that a tree proves."""
+"""`evaluate`: the bounds that a tree or a graph proves."""
 
 from typing import Any
 
@@ -9,8 +9,11 @@ import numpy as np
 from jaxbounds._src.base import interrupts
 from jaxbounds._src.base.arguments import check_amount
 from jaxbounds._src.base.arrays import Array, in_float64, is_traced, standard_settings
+from jaxbounds._src.graphs.arguments import GraphTails, prepare
+from jaxbounds._src.graphs.sweeping import sweep_graph
 from jaxbounds._src.kernels.custom_tails import Tails, TailTables, resolve_tails
 from jaxbounds._src.models.model import Model, bare, check_belief, check_model
+from jaxbounds._src.search.frozen import Graph
 from jaxbounds._src.trees.ascent import bound_tree
 from jaxbounds._src.trees.bounds import Bounds
 from jaxbounds._src.trees.tree import Tree, check_tree
@@ -23,7 +26,7 @@ _NEEDS_X64 = (
 
 def evaluate(
     model: Model,
-    tree: Tree,
+    tree: Tree | Graph | None,
     *,
     tails: str | Tails = "informed",
     belief: Any = None,
@@ -40,11 +43,12 @@ def evaluate(
 
     Args:
         model: the POMDP.
-        tree: from `simplify`.
+        tree: from `simplify`, or a certificate's `graph`. A graph needs a model with as many
+            states, actions and observations as its own, and chooses its actions afresh.
         tails: what dropped mass is charged: `uniform` (the paper's), `mdp`, `informed` or `Tails`.
         belief: `[S]` the distribution of the first state; the prior by default.
         epsilon: the regret within which an action counts as proven.
-        nodes: whether to return every node's weights and bounds too.
+        nodes: whether to return every node's weights and bounds too. Only a tree can.
 
     Returns:
         `Bounds` with `lower <= value <= upper`, in NumPy float64 unless the call is traced.
@@ -57,11 +61,16 @@ def evaluate(
         raise ValueError(_NEEDS_X64)
     with interrupts.guarded(), standard_settings():
         model = check_model(model)
-        tree, epsilon = check_tree(model, tree), check_amount("epsilon", epsilon)
-        weights = _start(model, belief)
-        bounds = bound_with(
-            model, tree, weights, resolve_tails(model, tree.horizon, tails), epsilon, bool(nodes)
-        )
+        epsilon, weights = check_amount("epsilon", epsilon), _start(model, belief)
+        if isinstance(tree, Graph):
+            if nodes:
+                raise ValueError("nodes=True needs a tree: a graph's nodes have no one depth")
+            checked = prepare(model, tree, tails)
+            bounds = _to_host(bound_graph(bare(model), tree, weights, checked, epsilon))
+        else:
+            tree = check_tree(model, tree)
+            tables = resolve_tails(model, tree.horizon, tails)
+            bounds = bound_with(model, tree, weights, tables, epsilon, bool(nodes))
     if not has_x64 and is_traced(bounds):
         raise ValueError(_NEEDS_X64)
     return bounds
@@ -77,9 +86,23 @@ def bound_with(
     nodes: bool = False,
 ) -> Bounds:
     """`evaluate` for checked arguments and tails that are already worked out."""
-    bounds = bound_tree(
-        bare(model), tree, weights, tails.values, tails.value_bound, epsilon, tails.name, nodes
+    return _to_host(
+        bound_tree(
+            bare(model), tree, weights, tails.values, tails.value_bound, epsilon, tails.name, nodes
+        )
     )
+
+
+@jax.jit
+def bound_graph(
+    model: Model, graph: Graph, belief: Array, tails: GraphTails, epsilon: float
+) -> Bounds:
+    """`evaluate` for a graph and checked arguments."""
+    swept = sweep_graph(model, graph, belief, tails, epsilon)
+    return Bounds.from_actions(**swept._asdict(), epsilon=epsilon, nodes=None, tails=tails.name)
+
+
+def _to_host(bounds: Bounds) -> Bounds:
     return bounds if is_traced(bounds) else jax.tree.map(lambda x: np.asarray(x)[()], bounds)
 
 

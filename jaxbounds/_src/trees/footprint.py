@@ -65,5 +65,6 @@ def check_fits(footprint: Footprint, memory_limit: float) -> None:
         nodes, needs = f"{footprint.nodes:,}", format_bytes(size)
     raise ValueError(
         f"a tree of {nodes} nodes would need about {needs} of memory, and the limit is "
-        f"{format_bytes(memory_limit)}; reduce the horizon, the observations or the states"
+        f"{format_bytes(memory_limit)}; reduce the horizon, the observations or the states, or "
+        "grow a graph in its place: give sweep max_nodes (--max-nodes), or use certify's graph"
     )

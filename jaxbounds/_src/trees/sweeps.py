@@ -11,15 +11,18 @@ import numpy as np
 from jaxbounds._src.base.arguments import check_amount, check_count
 from jaxbounds._src.base.arrays import in_float64
 from jaxbounds._src.base.devices import map_over_devices
+from jaxbounds._src.base.memory import safe_memory
 from jaxbounds._src.base.progress import progress_bar
 from jaxbounds._src.kernels.custom_tails import Tails, TailTables, resolve_tails
 from jaxbounds._src.models.digest import model_digest
 from jaxbounds._src.models.model import Model, bare, check_belief, check_model, spaces
 from jaxbounds._src.models.validation import labelled_array, real_array
+from jaxbounds._src.search.narrow import grow_for_masks
 from jaxbounds._src.trees import footprint
 from jaxbounds._src.trees.ascent import bound_tree
-from jaxbounds._src.trees.bounds import CAUSES
+from jaxbounds._src.trees.bounds import CAUSES, GRAPH_CAUSES
 from jaxbounds._src.trees.builder import Recipe, build, find_roots
+from jaxbounds._src.trees.deep_sweeps import evaluate_cells
 from jaxbounds._src.trees.simplification import check_untraced, make_recipe
 from jaxbounds._src.trees.tree import Tree
 
@@ -55,6 +58,8 @@ def sweep(
     tails: str | Tails = "informed",
     belief: Any = None,
     epsilon: float = 1e-6,
+    max_nodes: int | None = None,
+    time_limit: float | None = 20.0,
     memory_limit: float | None = None,
     progress: bool | None = None,
 ) -> "xarray.Dataset":
@@ -64,6 +69,9 @@ def sweep(
     nested and the gap never grows with either size. The grid is spread over the local devices,
     and taken in chunks if memory needs it.
 
+    A full tree allows only a few steps. With `max_nodes`, one graph is grown in its place,
+    each cell masks that, and a cell takes the best bounds of all that keep no more than it does.
+
     Args:
         model: the POMDP.
         horizon: `H`, the number of decisions.
@@ -71,8 +79,12 @@ def sweep(
         observations: the numbers of observations that an action keeps.
         tails: `uniform` (the paper's), `mdp`, `informed` or `Tails`.
         belief: `[S]` the distribution of the first state; the prior by default. `[G, S]` adds a
-            first dimension, `belief`, and each belief has its own ranking.
+            first dimension, `belief`, and each belief has its own ranking. A graph is grown from
+            their mean.
         epsilon: the regret within which an action counts as proven.
+        max_nodes: the most beliefs in the graph; `None` for the full tree.
+        time_limit: the most seconds for growing the graph, as for `certify`. The attribute `nodes`
+            says how many it got. A full tree has no use for it.
         memory_limit: in bytes; by default a safe share of the machine's memory.
         progress: whether a long sweep shows a bar; by default it does on a terminal.
 
@@ -89,29 +101,54 @@ def sweep(
     model = check_model(model)
     state_sizes = _check_sizes("states", states, model.num_states)
     observation_sizes = _check_sizes("observations", observations, model.num_observations)
-    recipe = make_recipe(model, horizon, max(state_sizes), max(observation_sizes), memory_limit)
     beliefs, epsilon = _check_beliefs(model, belief), check_amount("epsilon", epsilon)
     batch = beliefs.reshape(-1, model.num_states)
-    roots = find_roots(model, batch)
-    group = _beliefs_at_once(recipe, len(batch), len(roots), state_sizes, observation_sizes)
-    tables = resolve_tails(model, horizon, tails)
     sizes = (
         np.array([min(size, model.num_states) for size in state_sizes]),
         np.array([min(size, model.num_observations) for size in observation_sizes]),
     )
-    parts = []
-    for part in progress_bar(progress, iterable=_chunks(batch, group), unit="chunk"):
-        trees = _stack(build(recipe, part, roots), len(part))
-        parts.append(
-            evaluate_grid(model, trees, part, *sizes, tables, epsilon, recipe.memory_limit)
+    if max_nodes is None:
+        recipe = make_recipe(model, horizon, max(state_sizes), max(observation_sizes), memory_limit)
+        grid, name, nodes = _on_full_trees(recipe, batch, sizes, tails, epsilon, progress)
+    else:
+        memory = safe_memory() if memory_limit is None else memory_limit
+        largest, limits = (
+            (max(state_sizes), max(observation_sizes)),
+            (time_limit, max_nodes, memory),
         )
-    grid = _join(parts, axis=0, size=len(batch))
-    dataset = to_dataset(model, grid, (range(len(batch)), state_sizes, observation_sizes))
-    dataset.attrs |= {"horizon": int(horizon), "tails": tables.name, "nodes": trees.num_nodes}
+        start = batch.mean(axis=0)
+        graph = grow_for_masks(model, start, horizon, largest, tails, epsilon, limits, progress)
+        cells = evaluate_cells(model, graph, batch, sizes, tails, epsilon, memory)
+        grid = {field: getattr(cells, field) for field in FIELDS}
+        name, nodes = cells.tails, graph.num_nodes
+    labels = (range(len(batch)), state_sizes, observation_sizes)
+    dataset = to_dataset(model, grid, labels, CAUSES if max_nodes is None else GRAPH_CAUSES)
+    dataset.attrs |= {"horizon": int(horizon), "tails": name, "nodes": nodes}
     dataset.attrs |= {"epsilon": epsilon, "model_digest": model_digest(model)}
     if belief is not None:
         dataset.attrs["start"] = batch.ravel()  # netCDF takes only flat attributes.
     return dataset if beliefs.ndim == 2 else dataset.isel(belief=0, drop=True)
+
+
+def _on_full_trees(
+    recipe: Recipe,
+    beliefs: np.ndarray,
+    sizes: tuple[np.ndarray, np.ndarray],
+    tails: str | Tails,
+    epsilon: float,
+    progress: bool | None,
+) -> tuple[Grid, str, int]:
+    """The grid, the name of the tails that ran, and the nodes of each belief's tree."""
+    model, roots = recipe.model, find_roots(recipe.model, beliefs)
+    group = _beliefs_at_once(recipe, len(beliefs), len(roots), *map(len, sizes))
+    tables = resolve_tails(model, len(recipe.states.sizes), tails)
+    parts = []
+    for part in progress_bar(progress, iterable=_chunks(beliefs, group), unit="chunk"):
+        trees = _stack(build(recipe, part, roots), len(part))
+        parts.append(
+            evaluate_grid(model, trees, part, *sizes, tables, epsilon, recipe.memory_limit)
+        )
+    return _join(parts, axis=0, size=len(beliefs)), tables.name, trees.num_nodes
 
 
 def evaluate_grid(
@@ -182,7 +219,7 @@ def _check_beliefs(model: Model, belief: Any) -> np.ndarray:
 
 
 def _beliefs_at_once(
-    recipe: Recipe, num_beliefs: int, num_roots: int, states: list[int], observations: list[int]
+    recipe: Recipe, num_beliefs: int, num_roots: int, states: int, observations: int
 ) -> int:
     """How many beliefs' grids fit in memory together. Refuses a tree that does not fit alone."""
     model, widths = recipe.model, recipe.observations.sizes
@@ -191,7 +228,7 @@ def _beliefs_at_once(
         footprint.measure(model, num_roots, recipe.branches, least, widths), recipe.memory_limit
     )
     most = footprint.measure(model, num_roots, recipe.branches, recipe.states.sizes, widths)
-    fit = max(min(recipe.memory_limit / most.bytes(len(states), len(observations)), num_beliefs), 1)
+    fit = max(min(recipe.memory_limit / most.bytes(states, observations), num_beliefs), 1)
     return -(-num_beliefs // -(-num_beliefs // int(fit)))
 
 

@@ -136,7 +136,9 @@ def _narrow(name: str, masks: tuple[Array, ...], sizes: Any) -> tuple[Array, ...
 def check_tree(model: Model, tree: object) -> Tree:
     """Returns `tree`, if its arrays fit one another and the model's actions."""
     if not isinstance(tree, Tree):
-        raise ValueError(f"tree must come from simplify, not {type(tree).__name__}")
+        raise ValueError(
+            f"tree must come from simplify, or be a certificate's graph, not {type(tree).__name__}"
+        )
     if any(jnp.ndim(ids) != 2 for ids in tree.states) or jnp.ndim(tree.roots) != 1:
         raise ValueError("evaluate takes one tree; use jax.vmap for a stack of them")
     if len(tree.observations) != tree.horizon - 1:

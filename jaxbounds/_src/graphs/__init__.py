@@ -1,0 +1,1 @@
+"""Evaluates a frozen graph on any model of its shape, under `jit` and `vmap`."""

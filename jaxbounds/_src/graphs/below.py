@@ -1,0 +1,98 @@
+"""The lower bound: each node's policy is valued from every state that it keeps.
+
+A *vector* is such a value, less the worst policy's. So a state that is dropped holds 0.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxbounds._src.graphs.steps import Steps
+from jaxbounds._src.kernels.backup import backup, decide
+from jaxbounds._src.kernels.tails import TailValues
+
+
+class Earned(NamedTuple):
+    """One backup of a sheet's policies.
+
+    Attributes:
+        vectors: `[N, W]`.
+        values: `[N, A]` what each node's belief earns after each action.
+        gains: `[B, R, M]` what each edge's weights earn above the worst policy.
+    """
+
+    vectors: jax.Array
+    values: jax.Array
+    gains: jax.Array
+
+
+def back_up(
+    steps: Steps,
+    belief: jax.Array,
+    predicted: jax.Array,
+    vectors: jax.Array,
+    tails: tuple[TailValues, TailValues],
+    obeys: bool = False,
+) -> Earned:
+    """One more step. Each choice is made for the node's belief, and valued for all its states.
+
+    Args:
+        steps: along the sheet.
+        belief: `[N, W]`.
+        predicted: `[B, R, W]` where that goes.
+        vectors: `[N, W]` of the children, with one step fewer left.
+        tails: with one step fewer left, and with this many.
+        obeys: whether to follow a child even where repeating one action seems to earn more.
+    """
+    (before, now), sheet = tails, steps.sheet
+    after, gains = _follow_edges(steps, predicted, vectors, before, obeys)
+    table = jnp.hstack([now.lower_q, now.blind_q])
+    base, blind = jnp.split(steps.weigh(belief, table), 2, axis=1)
+    values = backup(base, steps.by_pair(gains)[..., None], steps.discount)
+    branches = sheet.opened & (obeys | (values >= blind))
+    action = jnp.argmax(jnp.where(branches, values, blind), axis=1)
+    action = jnp.where(sheet.action >= 0, sheet.action, action)
+
+    branching = jnp.take_along_axis(branches, action[:, None], axis=1)
+    column = jnp.where(branching[:, 0], action, action + blind.shape[1])
+    first = steps.on_frames(table - now.lower_v[:, None]).swapaxes(1, 2)[sheet.frame, column]
+    later = (
+        jnp.zeros(first.shape)
+        .at[sheet.node]
+        .add(steps.pull(after) * steps.taken(action)[..., None])
+    )
+    earned = backup(first, later[..., None], steps.discount) * steps.kept_states
+    return Earned(jnp.where(branching, earned, first), jnp.maximum(values, blind), gains)
+
+
+def _follow_edges(
+    steps: Steps, predicted: jax.Array, vectors: jax.Array, tails: TailValues, obeys: bool
+) -> tuple[jax.Array, jax.Array]:
+    """The `[B, R, W]` vectors that await each row's next states, and each edge's `[B, R, M]` gain.
+
+    A kept edge follows its child or repeats its own best action. All the others repeat one action.
+    """
+    blind, kept = tails.blind_q - tails.lower_v[:, None], steps.kept_edges
+    offers = steps.see(predicted, blind)
+    pooled = jnp.sum(offers * ~kept[..., None], axis=2, keepdims=True)
+    action = jnp.argmax(jnp.where(kept[..., None], offers, pooled), axis=-1)
+    offer = decide(offers, action)
+    repeating = steps.on_frames(blind).swapaxes(1, 2)
+    child = jnp.where(kept, steps.sheet.child, -1)
+
+    # A slot at a time, so that no array has a row of weights for every edge.
+    def add_slot(after: jax.Array, slot: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+        likelihood, child, action, offer = slot
+        gain = jnp.sum(predicted * likelihood[:, None] * vectors[child], axis=-1)
+        follows = (child >= 0) & (obeys | (gain >= offer))
+        chosen = jnp.where(
+            follows[..., None], vectors[child], repeating[steps.target[:, None], action]
+        )
+        return after + likelihood[:, None] * chosen, jnp.where(follows, gain, offer)
+
+    slots = (jnp.moveaxis(table, -1, 0) for table in (child, action, offer))
+    after, gains = jax.lax.scan(
+        add_slot, jnp.zeros(predicted.shape), (steps.likelihood.swapaxes(0, 1), *slots)
+    )
+    return after, jnp.moveaxis(gains, 0, -1)

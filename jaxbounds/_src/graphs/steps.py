@@ -1,0 +1,162 @@
+"""A sheet of a graph, with a model's numbers looked up and the masks worked out."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxbounds._src.base.arrays import Array
+from jaxbounds._src.kernels.propagate import clamp, locate
+from jaxbounds._src.models import listing
+from jaxbounds._src.models.model import Model
+from jaxbounds._src.search.blocks import Sheet
+from jaxbounds._src.search.frozen import OTHERS, Graph
+
+_MATRIX_ADVANTAGE = 16
+"""Matrix products win while a frame is at most this many times as wide as a list of successors."""
+
+
+class Starts(NamedTuple):
+    """The start belief, split among the `K` roots and not normalised.
+
+    Attributes:
+        weights: `[K + 1, S]`. The last row is the states whose first observation has no root.
+        predicted: `[K + 1, A, S]` where each action takes them.
+    """
+
+    weights: jax.Array
+    predicted: jax.Array
+
+
+def split_start(model: Model, graph: Graph, belief: Array) -> Starts:
+    """Gives each state's part of an `[S]` belief to the root of what is seen there."""
+    seen, roots = model.initial_observation, len(graph.start_observation)
+    seen = jnp.full(model.num_states, -1) if seen is None else seen
+    root = locate(jnp.asarray(graph.start_observation), jnp.asarray(seen, jnp.int32), None)
+    row, next_state, probability = listing.list_transitions(model)
+    state, action = jnp.divmod(row, model.num_actions)
+    predicted = jnp.zeros((roots + 1, model.num_actions, model.num_states))
+    return Starts(
+        jnp.where(root == jnp.arange(roots + 1)[:, None], belief, 0.0),
+        predicted.at[root[state], action, next_state].add(belief[state] * probability),
+    )
+
+
+class Steps:
+    """The linear maps of one step along a sheet's edges.
+
+    Attributes:
+        action: `[B]` each block's.
+        target: `[B]` the frame that it reaches.
+        likelihood: `[B, M, W]` of each slot's observation in that frame's states.
+        kept_states: `[N, W]` those that the masks leave to each node.
+        kept_edges: `[B, R, M]` likewise.
+        terms: the length of the sums that carry a weight to a next state, for the margin.
+    """
+
+    def __init__(
+        self, model: Model, graph: Graph, frames: Array, sheet: Sheet, starts: Starts
+    ) -> None:
+        self.sheet, self.discount, self._starts = sheet, model.discount, starts
+        self._real, self._states = frames >= 0, clamp(frames, model.num_states)
+        source, self.action, self.target = sheet.leg[:, 0], sheet.leg[:, 1], sheet.leg[:, 2]
+        self._roots, action = len(starts.weights) - 1, clamp(self.action, model.num_actions)
+        reached, width = self._states[self.target], frames.shape[1]
+
+        named = jnp.vectorize(model.observation_probability)(
+            action[:, None, None], reached[:, None], sheet.observation[..., None]
+        )
+        others = jnp.maximum(1 - named.sum(axis=1, keepdims=True), 0.0)
+        likelihood = jnp.where(sheet.observation[..., None] == OTHERS, others, named)
+        self.likelihood = likelihood * self._real[self.target][:, None]
+
+        successors = jnp.vectorize(model.successors, signature="(),()->(k),(k)")
+        ids, probability = successors(self._states[source], action[:, None])
+        wanted = clamp(ids, model.num_states).reshape(len(ids), -1)
+        place = locate(frames[self.target], wanted, model.num_states).reshape(ids.shape)
+        self._probability = probability * (self._real[source][..., None] & (place < width))
+        self._place, self._matrix = jnp.minimum(place, width - 1), None
+        self.terms = width * ids.shape[2]
+        if width <= min(sheet.node.shape[1], _MATRIX_ADVANTAGE) * ids.shape[2]:
+            block, state = jnp.indices((*ids.shape[:2], 1), sparse=True)[:2]
+            empty = jnp.zeros((len(ids), width, width))
+            self._matrix = empty.at[block, state, self._place].add(self._probability)
+            self.terms = width + ids.shape[2]
+
+        is_root = (sheet.node >= 0) & (sheet.node < self._roots)
+        root = jnp.where(is_root, sheet.node, 0)[..., None]
+        first = starts.predicted[root, action[:, None, None], reached[:, None]]
+        self._from_roots = jnp.where(is_root[..., None], first, 0.0)
+
+        self.kept_states = self._real[sheet.frame]
+        self.kept_edges: Array = jnp.ones(sheet.child.shape, bool)
+        if graph.kept_states is not None:
+            self.kept_states &= sheet.state_rank < self._size(graph.kept_states)[:, None]
+        if graph.kept_observations is not None:
+            self.kept_edges = (
+                sheet.edge_rank < self._size(graph.kept_observations)[sheet.node, None]
+            )
+
+    def _size(self, by_depth: Array) -> jax.Array:
+        return jnp.asarray(by_depth)[jnp.minimum(self.sheet.depth, len(by_depth) - 1)]
+
+    def on_frames(self, table: Array) -> jax.Array:
+        """`[F, W, C]` an `[S, C]` table on each frame, and 0 on the padding."""
+        return jnp.where(self._real[..., None], jnp.asarray(table)[self._states], 0.0)
+
+    def weigh(self, belief: jax.Array, table: Array) -> jax.Array:
+        """`[N, C]` sums of an `[S, C]` table under `[N, W]` beliefs, and under the roots' own."""
+        framed = self.on_frames(table)
+        if len(framed) == 2:  # One frame, and the empty one.
+            sums = belief @ framed[0]
+        else:
+            sums = jnp.einsum("nw,nwc->nc", belief, framed[self.sheet.frame])
+        return sums.at[: self._roots].set(self._starts.weights[:-1] @ table)
+
+    def push(self, belief: jax.Array) -> jax.Array:
+        """`[B, R, W]` the weights that arrive in each row's frame, before anything is observed."""
+        before = belief[self.sheet.node]
+        if self._matrix is not None:
+            return before @ self._matrix + self._from_roots
+        sent = before.swapaxes(1, 2)[:, :, None] * self._probability[..., None]
+        block = jnp.arange(len(sent))[:, None, None]
+        arrived = jnp.zeros((*sent.shape[:2], sent.shape[3])).at[block, self._place].add(sent)
+        return arrived.swapaxes(1, 2) + self._from_roots
+
+    def pull(self, after: jax.Array) -> jax.Array:
+        """`[B, R, W]` the means of `[B, R, W]` values of the next states, from each state left."""
+        if self._matrix is not None:
+            return after @ self._matrix.swapaxes(1, 2)
+        block = jnp.arange(len(after))[:, None, None]
+        gathered = after.swapaxes(1, 2)[block, self._place]
+        return jnp.sum(gathered * self._probability[..., None], axis=2).swapaxes(1, 2)
+
+    def see(self, predicted: jax.Array, table: Array) -> jax.Array:
+        """`[B, R, M, C]` sums of an `[S, C]` table under each edge's weights."""
+        seen = (
+            self.likelihood.swapaxes(1, 2)[..., None] * self.on_frames(table)[self.target, :, None]
+        )
+        return jnp.einsum("brw,bwmc->brmc", predicted, seen)
+
+    def weights(self, predicted: jax.Array, edges: Array) -> jax.Array:
+        """`[E, W]` the weights of the edges at `[E]` places."""
+        block, row, slot = jnp.unravel_index(edges, self.sheet.child.shape)
+        return predicted[block, row] * self.likelihood[block, slot]
+
+    def by_pair(self, values: jax.Array) -> jax.Array:
+        """`[N, A]` sums of `[B, R, M]` values over each pair's edges."""
+        sums = jnp.zeros(self.sheet.opened.shape)
+        return sums.at[self.sheet.node, self.action[:, None]].add(values.sum(axis=-1))
+
+    def taken(self, action: jax.Array) -> jax.Array:
+        """`[B, R]` whether each row is that of its node's `[N]` action."""
+        return action[self.sheet.node] == self.action[:, None]
+
+
+def rounding_terms(model: Model, steps: Steps) -> int:
+    """The summed lengths of the nested sums in one backup over a sheet, its tails included."""
+    successors, listed = listing.list_widths(model)
+    _, slots, width = steps.likelihood.shape
+    observations = min(model.num_observations, len(steps.target) * slots)
+    in_the_tails = successors + min(model.num_observations, successors * listed)
+    return steps.terms + 2 * (width + slots + observations) + in_the_tails
