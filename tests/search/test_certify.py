@@ -12,7 +12,7 @@ import pytest
 import jaxbounds as jb
 from jaxbounds import domains
 from jaxbounds._src.search.layout import tail_store
-from jaxbounds._src.search.proof import controller, links
+from jaxbounds._src.search.proof import chain, links
 
 HARD = oracle.random_problem(3, 8, 3, 4, scale=1, discount=0.99)
 
@@ -68,7 +68,7 @@ def test_each_limit_ends_with_valid_bounds(limit, status):
 @pytest.mark.parametrize("calls", [0, 2, 4])
 @pytest.mark.parametrize(
     ("module", "name"),
-    [(tail_store, "advance"), (links, "link"), (controller, "back_up_vectors")],
+    [(tail_store, "advance"), (links, "link"), (chain, "back_up_vectors")],
 )
 def test_ctrl_c_anywhere_ends_with_valid_bounds(module, name, calls, monkeypatch):
     function, left = getattr(module, name), iter(range(calls + 1))

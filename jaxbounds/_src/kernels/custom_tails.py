@@ -11,8 +11,8 @@ from jaxbounds._src.base.arrays import Array, is_traced
 from jaxbounds._src.base.memory import format_bytes, safe_memory
 from jaxbounds._src.kernels import rounding
 from jaxbounds._src.kernels.tails import Recurrence, TailValues, look_ahead, make_recurrence, unroll
-from jaxbounds._src.models.model import Model
-from jaxbounds._src.models.validation import real_array
+from jaxbounds._src.models.model import Model, spaces
+from jaxbounds._src.models.validation import labelled_array
 
 _SLACK = 16 * 2.0**-53
 """How far, relative to its size, a supplied tail may miss a check: the rounding of one step."""
@@ -68,7 +68,7 @@ def resolve_tails(model: Model, horizon: int, tails: str | Tails) -> TailTables:
         value_bound = reward_bound * steps
     if not isinstance(tails, Tails):
         return TailTables(unroll(recurrence, horizon), value_bound, recurrence.name)
-    tails = check_shape(tails, (horizon + 1, model.num_states))
+    tails = check_shape(model, tails, horizon)
     if not is_traced(recurrence, tails) and not is_traced(known := unroll(recurrence, horizon)):
         check_against(tails, known.lower_v, np.max(np.asarray(known.blind_q), axis=-1))
     values = complete(recurrence, tails)
@@ -76,12 +76,13 @@ def resolve_tails(model: Model, horizon: int, tails: str | Tails) -> TailTables:
     return TailTables(values, value_bound + largest, "custom")
 
 
-def check_shape(tails: Tails, shape: tuple[int, ...]) -> Tails:
-    """Returns the tails in float64, if both have `shape`."""
-    sides = []
+def check_shape(model: Model, tails: Tails, horizon: int | None) -> Tails:
+    """Returns the tails in float64, with any labels aligned, if both have the right shape."""
+    shape = (horizon + 1, model.num_states) if horizon else (model.num_states,)
+    axes, sides = (None, spaces(model)[0])[-len(shape) :], []
     for side, values in (("upper", tails.upper), ("lower", tails.lower)):
         if not is_traced(values):
-            values = real_array(f"the {side} tail", values, ValueError)
+            values = labelled_array(f"the {side} tail", values, axes, ValueError)
             if not np.isfinite(values).all():
                 raise ValueError(f"the {side} tail must be finite")
         if values.shape != shape:

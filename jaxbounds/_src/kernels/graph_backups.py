@@ -36,8 +36,13 @@ class Branching(NamedTuple):
     step: Sparse
     see: Sparse
 
+    @property
+    def entries(self) -> int:
+        """How many one backup multiplies."""
+        return len(self.step.value) + len(self.see.value)
 
-def back_up_links(discount: Any, pairs: Linked, gains: Array) -> Array:
+
+def back_up_links(discount: Any, pairs: Linked, gains: Array) -> Any:
     """`[P, L]` upper bounds, given the `[N, L, A]` gains of the nodes on their own tails.
 
     All the mass of an edge shares a history, and so takes one next action: the edge is worth its
@@ -47,13 +52,13 @@ def back_up_links(discount: Any, pairs: Linked, gains: Array) -> Array:
     return backup(pairs.base, (pairs.owners @ decide(pairs.tail - gained))[..., None], discount)
 
 
-def back_up_vectors(discount: Any, nodes: Branching, vectors: Array) -> Array:
+def back_up_vectors(discount: Any, nodes: Branching, vectors: Array) -> Any:
     """`[N, W]` the values of taking each node's action, and going on with `[V, W]` vectors."""
     after = nodes.step @ (nodes.see @ vectors.ravel())
     return backup(nodes.base, after.reshape(*nodes.base.shape, 1), discount)
 
 
-def look_two_steps(discount: Any, reward: Array, branches: Array, weights: Array) -> Array:
+def look_two_steps(discount: Any, reward: Array, branches: Array, weights: Array) -> Any:
     """`[E, A]` the optimal action values of `[E, W]` weights with two decisions left.
 
     Args:

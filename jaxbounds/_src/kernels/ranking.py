@@ -1,4 +1,4 @@
-"""Picks an edge's policy, and the candidates for its links, from those on offer. It only proposes."""
+"""Proposes an edge's policy, and the candidates for its links, from those on offer."""
 
 import numpy as np
 

@@ -1,6 +1,7 @@
 """The margins that cover float64 rounding. docs/method.md derives them."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,7 +45,7 @@ def rounding_margin(value_bound: ArrayLike, steps: ArrayLike, terms: ArrayLike) 
     return relative * xp.asarray(value_bound) + UNDERFLOW
 
 
-def allowance(values: Array | float, ceiling: float, terms: int) -> Array:
+def allowance(values: Any, ceiling: Any, terms: int) -> Any:
     """How far rounding can have moved each result of one backup, judged by the result itself.
 
     A result is a mean of numbers none of which exceeds `ceiling`. The sizes of those numbers then

@@ -22,6 +22,7 @@ class Sparse:
     def __init__(self, row: Any, column: Any, value: Any, shape: tuple[int, int]) -> None:
         self.column, self.value, self.shape = column, value, shape
         self._work = 0
+        self.counts: Any = None  # The entries of each row, if they are given row by row.
         if row is not None:
             self.row = row
 
@@ -33,8 +34,6 @@ class Sparse:
         matrix = cls(None, column, value, (len(counts), width))
         matrix.counts = counts
         return matrix
-
-    counts: np.ndarray | None = None
 
     @functools.cached_property
     def row(self) -> Any:
@@ -69,8 +68,12 @@ class Sparse:
         """The same matrix by rows and without zeros, which is quicker to multiply many times."""
         if len(self.value) < _WORTH_SCIPY // 8:
             return self
-        matrix = self._scipy.tocsr(copy=True)
-        matrix.eliminate_zeros()
+        kept = self.value != 0
+        matrix = sparse.coo_array(
+            (self.value[kept], (self.row[kept], self.column[kept])), self.shape
+        )
+        matrix.has_canonical_format = True  # Equal places need not be added up, which is slow.
+        matrix = matrix.tocsr()
         result = Sparse.by_rows(np.diff(matrix.indptr), matrix.indices, matrix.data, self.shape[1])
         result._scipy, result._work = matrix, _WORTH_SCIPY
         return result

@@ -30,7 +30,7 @@ class Certified:
         self.batch, self.work = min(_BATCH, episodes), 0
         self.tails: str | None = None
         if isinstance(tails, Tails):
-            tails = check_shape(tails, (horizon + 1, model.num_states))
+            tails = check_shape(model, tails, horizon)
         # The beliefs already hold what was seen at the start, and it is not seen again.
         self._model = dataclasses.replace(model, initial_observation=None)
         self._planner, self._budget, self._tails = planner, budget, tails

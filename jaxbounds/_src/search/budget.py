@@ -19,7 +19,13 @@ class LimitReached(Exception):
 
 @dataclasses.dataclass
 class Budget:
-    """Seconds, nodes and bytes; how many nodes have been made; and the seconds kept for the end."""
+    """Seconds, nodes and bytes, and what has been spent.
+
+    Attributes:
+        nodes: how many have been made.
+        reserved: the seconds that are kept for the end of the run.
+        work: all that has been charged.
+    """
 
     clock: Stopwatch
     interrupt: Interrupt
@@ -28,6 +34,7 @@ class Budget:
     memory: float
     nodes: int = 1
     reserved: float = 0.0
+    work: float = 0.0
 
     @property
     def seconds_left(self) -> float:
@@ -48,6 +55,10 @@ class Budget:
     def piece(self) -> float:
         """How many entries a step that can be cut into pieces takes at a time."""
         return min(max(self.memory / 400, 2**12), 2**19)
+
+    def charge(self, work: float) -> None:
+        """Counts about so many nanoseconds. A count, unlike a clock, keeps a run repeatable."""
+        self.work += work
 
     def check(self) -> None:
         """Ends the search after Ctrl-C, or once the time is up."""

@@ -12,7 +12,7 @@ from jaxbounds._src.search.layout.partition import find_frames
 from jaxbounds._src.search.layout.problem import FEW_STATES, Problem
 from jaxbounds._src.search.layout.tail_store import TailStore
 from jaxbounds._src.search.proof.graph import NONE, Graph
-from jaxbounds._src.search.steering import flow
+from jaxbounds._src.search.steering import flow, tuning
 from jaxbounds._src.search.steering.manager import TreeManager
 
 _GROWTH = 4
@@ -70,10 +70,10 @@ def can_widen(graph: Graph, budget: Budget) -> bool:
 
 def dropped_shares(manager: TreeManager) -> tuple[float, float]:
     """The shares of the root's gap that come from states, and observations, with no room."""
-    graph, outlook = manager.graph, flow.Outlook(1.0, 0.004, False)
+    graph, outlook = manager.graph, flow.Outlook(1.0, tuning.WINDOWS[0])
     if graph.frames.shared and not graph.edges.pooled[: graph.edges.size].any():
         return 0.0, 0.0
-    roots, mass = graph.roots * graph.layers + graph.tails.top, graph.problem.start_mass
+    roots, mass = manager.root_sites, graph.problem.start_mass
     start = mass[:, None] * flow.follow_bounds(manager, roots, outlook)
     every = graph.pairs_of(np.arange(graph.nodes.size))
     pairs = flow.find_flow(manager, start, every, outlook, np.random.default_rng(0))

@@ -124,6 +124,7 @@ def _write_up(
     run: Run, end: LimitReached, trace: np.recarray, digest: str, belief: np.ndarray
 ) -> Certificate:
     problem, proof, clock = run.problem, run.proof, run.budget.clock
+    assert proof.gap >= 0
     action, regret = choose(proof.lower.actions, proof.upper.actions)
     policy = Policy(
         **policy_arrays(proof.controller, proof.moves, proof.start_nodes),

@@ -39,7 +39,7 @@ def iterate(
         size = np.abs(results[-1])
         typical = np.median(size[:: len(size) // 64 | 1]) or size.max()
         scaled = np.array(residuals) / (np.maximum(size, 10 * typical) + 1e-300)
-        norm = np.linalg.norm(scaled[-1])
+        norm = float(np.linalg.norm(scaled[-1]))
         if norm > 10 * least:  # The best actions have changed, so the older steps mislead.
             del results[:-1], residuals[:-1]
             least = norm

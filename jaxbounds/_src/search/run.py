@@ -110,7 +110,7 @@ class Run:
             search.within = TailStore(
                 self.problem, self.problem.horizon, self.settings.tails, self.budget
             )
-            search.value_again()
+            search.offer()
             return search
         keeps = capacity.can_add_layers(manager)
         if not search.within or share < (tuning.END_SHARE if keeps else 0.8):

@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 
 class Table:
@@ -76,10 +74,15 @@ def rank_within(owner: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return rank
 
 
-def reachable(counts: np.ndarray, successor: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """In order, the nodes below `start`, where each node has `counts` of the successors."""
-    size = len(counts)  # One more vertex leads to all the starts.
-    column = np.concatenate([successor, start])
-    starts = np.concatenate([[0], counts.cumsum(), [len(column)]])
-    arcs = sparse.csr_array((np.ones(len(column)), column, starts), (size + 1, size + 1))
-    return np.sort(csgraph.breadth_first_order(arcs, size, return_predecessors=False)[1:])
+def reachable(successor: np.ndarray, start: np.ndarray, most: float = np.inf) -> np.ndarray:
+    """In order, the rows of `[N, B]` successors below `start`, or about the `most` nearest.
+
+    A successor of -1 is none.
+    """
+    seen = np.arange(len(successor) + 1) == len(successor)
+    frontier = np.unique(start)
+    while frontier.size and most > 0:
+        seen[frontier], most = True, most - len(frontier)
+        below = successor[frontier].ravel()
+        frontier = np.unique(below[~seen[below]])
+    return np.flatnonzero(seen[:-1])

@@ -29,7 +29,7 @@ class _Transitions(Table):
 
 
 class Legs(Table):
-    """The `[G]` frame that each leg reaches, its transitions, and `[G, Z]` slots, `slots` in use."""
+    """The `[G]` frame that each leg reaches, its transitions, and `slots` of `[G, Z]` in use."""
 
     frame: np.ndarray
     first_transition: np.ndarray
@@ -140,7 +140,7 @@ class Moves(Table):
             tails = self.tails.of(next_state[lost])[:, after]
             for base, column in zip(bases, (columns.upper_v, columns.lower_v), strict=True):
                 charge = problem.discount * probability[lost, None] * tails[..., column]
-                np.add.at(base, (move[lost], slice(None), source[lost]), charge)
+                np.add.at(base.swapaxes(1, 2), (move[lost], source[lost]), charge)
 
         # A leg for each frame that a move reaches, and an empty one for a move that reaches none.
         kept = np.flatnonzero(child != DROPPED)
@@ -218,21 +218,22 @@ class Moves(Table):
         table.observation[legs[slot_leg[own]], slot[own]] = observation[own]
         for index, key, likelihood in sightings() if complete else ():
             place = np.searchsorted(keys, key)
-            at = np.flatnonzero(own[place])
-            table.likelihood[legs[leg[index[at]]], slot[place[at]], position[index[at]]] = (
-                likelihood[at]
+            where = legs[leg[index]], np.minimum(slot[place], slots[leg[index]]), position[index]
+            np.add.at(
+                table.likelihood.ravel(),
+                np.ravel_multi_index(where, table.likelihood.shape),
+                likelihood,
             )
-        for i in np.flatnonzero(pooled):
+        table.observation[legs[pooled], slots[pooled]] = POOLED
+        for i in () if complete else np.flatnonzero(pooled):
+            # A policy that branches on an observation meets it from every state that can give it,
+            # listed there or not.
             rows = table.likelihood[legs[i]]
-            if not complete:
-                # A policy that branches on an observation meets it from every state that can
-                # give it, listed there or not.
-                ids = pad(table.observation[legs[i], : slots[i]], bucket(len(rows), 8), -1)
-                inside = np.where(arrives[i], states[i], 0)
-                found = np.asarray(_likelihoods(bare(model), action[i], inside, ids))
-                rows[:] = found[: len(rows)] * arrives[i]
+            ids = pad(table.observation[legs[i], : slots[i]], bucket(len(rows), 8), -1)
+            inside = np.where(arrives[i], states[i], 0)
+            found = np.asarray(_likelihoods(bare(model), action[i], inside, ids))
+            rows[:] = found[: len(rows)] * arrives[i]
             rows[slots[i]] = np.maximum(1 - rows.sum(axis=0), 0) * arrives[i]
-            table.observation[legs[i], slots[i]] = POOLED
         table.slots[legs] = slots + pooled
 
 

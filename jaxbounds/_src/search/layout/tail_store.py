@@ -11,11 +11,12 @@ import numpy as np
 from jaxbounds._src.kernels import custom_tails, rounding
 from jaxbounds._src.kernels.custom_tails import Tails
 from jaxbounds._src.kernels.tails import TailValues, advance, look_ahead, make_recurrence
+from jaxbounds._src.models.model import lists_all_observations
 from jaxbounds._src.search import fixed_point
 from jaxbounds._src.search.budget import Budget
 from jaxbounds._src.search.layout.problem import Problem
 
-_TIME_SHARE = 0.4
+_TIME_SHARE = 0.25
 _MEMORY_SHARE = 0.1
 """How much of the budget the tails may take."""
 _MOST_STEPS = 20_000
@@ -66,7 +67,16 @@ class TailStore:
         self.name = recurrence.name
         self.exact_for_states = recurrence.deterministic and tails in ("informed", "mdp")
         self._top_reward = float(problem.reward.max())
-        rows = self._unroll(budget)
+        if not lists_all_observations(problem.model):
+            # What is not listed is known only as 1 less the rest, however large a penalty it meets.
+            self._top_reward = float(np.abs(problem.reward).max()) * problem.steps
+        start = np.zeros((problem.num_states, len(self.columns.outward)))
+        if horizon is None and branches and len(branches.transitions.value) > _CHEAP_WORK / 200:
+            # The MDP's steps are far cheaper, and from its values the informed ones only fall.
+            informed = self._recurrence
+            self._recurrence = dataclasses.replace(informed, branches=None)
+            start, self._recurrence = self._unroll(start, budget)[0], informed
+        rows = self._unroll(start, budget)
         if horizon is None:
             rows = [self._extend(rows[0], self._steps_beyond(None), slice(None))]
         self._store(rows)
@@ -144,28 +154,30 @@ class TailStore:
             new[self._problem.terminal] = 0
         return new
 
-    def _steps(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        row = np.zeros((self._problem.num_states, len(self.columns.outward)))
+    def _steps(self, row: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         if self.horizon is None:
             yield from fixed_point.iterate(self._step, row)
         while True:
             yield row, (row := self._step(row))
 
-    def _unroll(self, budget: Budget) -> list[np.ndarray]:
+    def _unroll(self, first: np.ndarray, budget: Budget) -> list[np.ndarray]:
         """The rows from 0 steps left on, or with no horizon the best one. It sets `_drift`."""
         problem, columns = self._problem, self.columns
         work = len((self._recurrence.branches or self._recurrence).transitions.row)
         deadline = budget.clock.work_seconds + _TIME_SHARE * budget.seconds_left
         rows: list[np.ndarray] = []
         best = np.inf
-        steps = itertools.islice(self._steps(), min(self.horizon or _MOST_STEPS, _MOST_STEPS))
+        steps = itertools.islice(self._steps(first), min(self.horizon or _MOST_STEPS, _MOST_STEPS))
         for count, (before, row) in enumerate(steps, 1):
             change = np.ascontiguousarray((row - before).T)
             least, most = change.min(axis=1), change.max(axis=1)
             rise = most[columns.upper].max()
             start = problem.start_mass @ (problem.starts @ row)
+            start_change = (start - problem.start_mass @ (problem.starts @ before))[columns.upper_v]
             doubt = max(
-                rise - least[columns.upper_v],
+                rise - least[columns.upper_v]
+                if self.horizon or not first.any()
+                else max(rise, -start_change),
                 (most - least)[columns.blind_q][start[columns.blind_q].argmax()],
                 (most - least)[columns.lower_v] * self._custom,  # It checks the user's tails.
             )
@@ -189,8 +201,8 @@ class TailStore:
     def _replace(self, tails: Tails) -> None:
         """Takes the user's tails, once the MDP's do not contradict them."""
         problem, columns = self._problem, self.columns
-        shape = (self.top + 1, problem.num_states)[self.horizon is None :]
-        tails = custom_tails.check_shape(tails, shape)
+        tails = custom_tails.check_shape(problem.model, tails, self.horizon)
+        shape = tails.upper.shape
         known = self.of(np.arange(problem.num_states)).swapaxes(0, 1)
         # Beyond the last row the worst policy's value is known only to within this.
         more = [max(n - self._last, 0) if self.horizon else None for n in range(len(known))]

@@ -8,7 +8,8 @@ from jaxbounds._src.kernels import rounding
 from jaxbounds._src.search.layout.moves import Moves
 from jaxbounds._src.search.layout.problem import Problem
 from jaxbounds._src.search.layout.tail_store import TailStore
-from jaxbounds._src.search.proof.controller import Chain, Controller
+from jaxbounds._src.search.proof.chain import Chain
+from jaxbounds._src.search.proof.controller import Controller
 from jaxbounds._src.search.proof.graph import Graph
 from jaxbounds._src.search.proof.upper import sweep_afresh
 
@@ -100,20 +101,18 @@ class Proof:
             if graph.layers > 1:
                 sweep_afresh(graph)
             side = self._side(graph.upper(graph.roots, graph.tails.top), 1)
-            if graph is self._settled[1] or side.value <= self._settled[0].value:
+            if graph is self._settled[1] or side.value - side.margin <= self._settled[0].value:
                 self._settled = (side, graph)
         (self.upper, self.graph), self._latest = self._settled, None
 
-    def take_controller(self, chain: Chain, first: np.ndarray, within: TailStore | None) -> None:
-        """Takes a controller if it earns more.
+    def take_controller(self, chain: Chain, within: TailStore | None) -> None:
+        """Takes a proven controller if it earns more.
 
-        Args:
-            chain: the controller's.
-            first: `[K, A]` the proven values of its starts.
-            within: tails for the horizon, if a controller with loops is to be valued for just that.
+        With tails for the horizon, a controller with loops is also valued `within` just that.
         """
-        if within:
-            first = np.maximum(first, chain.values_within(within) + self._beyond[0])
+        first = chain.first
+        if within and chain.graph.frames.shared:
+            first = np.maximum(first, chain.first_within(within) + self._beyond[0])
         self._take_lower(self.below(first), chain.controller, chain.graph.moves)
 
     def below(self, table: np.ndarray) -> Side:

@@ -31,7 +31,7 @@ def policy_arrays(
     counts = np.bincount(node, minlength=len(action))
     same = _equivalents(action, counts, observation, successor)
     successor, start = same[successor], same[start]
-    kept = reachable(counts, successor, start)
+    kept = reachable(np.append(same, NONE)[controller.successor], start)
     renumber = np.zeros(len(action), np.int32)
     renumber[kept] = np.arange(len(kept))
     branch, node = ranges((counts.cumsum() - counts)[kept], counts[kept])

@@ -171,7 +171,9 @@ class Graph:
 
     def _fold(self, frame: np.ndarray, weights: np.ndarray, tail: np.ndarray) -> None:
         """Makes layer 2 of a `[N, L, A]` tail exact. No node gains there, so no link counts."""
-        for rows in groups(frame) if self.last_steps else ():
+        if self.last_steps is None:
+            return
+        for rows in groups(frame):
             exact = self.last_steps.action_values(frame[rows[0]], weights[rows])
             tail[rows, 2] = exact + 2 * self.allowance(
                 exact, weights[rows].sum(axis=1, keepdims=True)

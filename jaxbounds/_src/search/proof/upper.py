@@ -22,7 +22,7 @@ class Sweeper:
         tail = graph.edges.tail.take(edges, 0)
         self._linked = Linked(nodes.base[node, action], tail, graph.links_of(edges), owners)
         self._tail = nodes.tail[node, :, action]
-        self.work = (len(self._linked.links.value) + 4 * len(edges)) * graph.num_actions
+        self.entries = (len(self._linked.links.value) + 4 * len(edges)) * graph.num_actions
 
     def once(self) -> float:
         """One backup in every layer. Returns the most that any pair gained."""

@@ -9,6 +9,7 @@ from jaxbounds._src.kernels.sparse import Sparse
 from jaxbounds._src.search.proof.graph import IMPOSSIBLE, NONE
 from jaxbounds._src.search.steering import tuning
 from jaxbounds._src.search.steering.manager import TreeManager
+from jaxbounds._src.search.steering.policies import UNKNOWN
 
 
 class Outlook(NamedTuple):
@@ -19,24 +20,32 @@ class Outlook(NamedTuple):
         window: actions within this share of a gap from the best are taken too.
         by_policy: whether a cautious flow goes where an edge's vector is at home, even if the
             edge has a node of its own.
+        trusts_links: whether an edge with no node of its own is left to the nodes that it links to.
     """
 
     optimism: float
     window: float
-    by_policy: bool
+    by_policy: bool = False
+    trusts_links: bool = True
 
     @classmethod
-    def draw(cls, rng: np.random.Generator, cautious: bool) -> "Outlook":
+    def draw(cls, rng: np.random.Generator, cautious: bool, trust: float) -> "Outlook":
         """An outlook for an optimistic or a cautious round."""
         window = float(np.exp(rng.uniform(*np.log(tuning.WINDOWS))))
         if not cautious:
-            return cls(1.0, window, False)
-        return cls(rng.random() ** 2, window, rng.random() < tuning.BY_POLICY)
+            return cls(1.0, window)
+        by_policy, trusts_links = rng.random(2) < (tuning.BY_POLICY, trust)
+        return cls(rng.random() ** tuning.CAUTION, window, bool(by_policy), bool(trusts_links))
 
     @property
     def cautious(self) -> bool:
         """Whether the lower bound has a say."""
         return self.optimism < 1
+
+    @property
+    def temper(self) -> tuning.Temper:
+        """The constants for its kind of round."""
+        return tuning.CAUTIOUS if self.cautious else tuning.OPTIMISTIC
 
 
 class Visits(NamedTuple):
@@ -67,16 +76,13 @@ def edges_below(manager: TreeManager, pairs: Visits) -> Visits:
 
 def follow_bounds(manager: TreeManager, sites: np.ndarray, outlook: Outlook) -> np.ndarray:
     """`[N, A]` action probabilities, nearly greedy; 0 for an action that cannot be best."""
-    graph, notes, optimism = manager.graph, manager.policies.nodes, outlook.optimism
-    site = np.divmod(sites, graph.layers)
-    upper, lower = graph.upper(*site), notes.lower[site][:, None]
+    (lower, upper), optimism = manager.bounds(sites), outlook.optimism
+    gap, alive = decide(upper) - lower, upper > lower[:, None]
+    estimate = manager.policies.nodes.estimate[np.divmod(sites, manager.graph.layers)]
     # An action that is not open yet is guessed to lie as far below the node as it can lie above.
-    estimate = np.where(
-        notes.estimate[site] > -1e299, notes.estimate[site], 2 * lower - decide(upper)[:, None]
-    )
-    score = np.where(upper > lower, optimism * upper + (1 - optimism) * estimate, -1e300)
-    window = outlook.window * optimism * (decide(upper) - lower[:, 0])
-    return _nearly_greedy(score, window) * (upper > lower)
+    estimate = np.where(estimate > UNKNOWN, estimate, (lower - gap)[:, None])
+    score = np.where(alive, optimism * upper + (1 - optimism) * estimate, UNKNOWN)
+    return _nearly_greedy(score, outlook.window * optimism * gap) * alive
 
 
 def _nearly_greedy(score: np.ndarray, window: np.ndarray) -> np.ndarray:
@@ -93,20 +99,20 @@ def taken_pairs(manager: TreeManager, sites: np.ndarray, visits: np.ndarray) -> 
 
 
 def edge_gaps(
-    manager: TreeManager, edges: Visits, cautious: bool = False
+    manager: TreeManager, edges: Visits, trusts_links: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each edge's gap, and the part of it that its links' own gaps do not explain."""
     graph, links = manager.graph, manager.graph.links_of(edges.rows)
     upper = graph.edge_upper(edges.rows, edges.layer, links)
     gap = decide(upper) - manager.policies.edge_lower(edges.rows, edges.layer)
-    counts = links.counts
-    site = links.column.astype(int) * graph.layers + np.repeat(edges.layer, counts)
-    entry = site * graph.num_actions + np.repeat(upper.argmax(axis=1), counts)
+    # For each link: its node's site, and there the entry of the edge's best next action.
+    site = links.column.astype(int) * graph.layers + edges.layer[links.row]
+    entry = site * graph.num_actions + upper.argmax(axis=1)[links.row]
     excess = graph.nodes.tail.ravel()[entry] - graph.nodes.gain.ravel()[entry]
     excess -= manager.policies.nodes.lower.ravel()[site]
     explained = np.bincount(links.row, links.value * np.maximum(excess, 0), len(gap))
-    if cautious:  # Links say little of how far an edge's policy can be bettered.
-        explained = explained * np.where(manager.edges.own[edges.rows] != NONE, 1, tuning.TRUST)
+    if not trusts_links:
+        explained = explained * (manager.edges.own[edges.rows] != NONE)
     return gap, gap - explained
 
 
@@ -150,37 +156,54 @@ def find_flow(
 
 def _step(manager: TreeManager, pairs: np.ndarray, layer: int, outlook: Outlook) -> Sparse:
     """`[P, N A]` how one visit to each pair goes on to others."""
-    graph, actions = manager.graph, manager.graph.num_actions
+    graph = manager.graph
     edges, owner = graph.edges_of(pairs)
     possible = graph.edges.mass[edges] > IMPOSSIBLE
-    edges, owner, after = (
-        edges[possible],
-        owner[possible],
-        graph.after(np.full(possible.sum(), layer)),
+    edges, owner = edges[possible], owner[possible]
+    follow = _to_homes if outlook.cautious else _along_links
+    edge, column, share = follow(manager, edges, np.full_like(edges, max(layer - 1, 0)), outlook)
+    counts = np.bincount(owner[edge], minlength=len(pairs))
+    return Sparse.by_rows(
+        counts, column, graph.discount * share, graph.nodes.size * graph.num_actions
     )
-    if outlook.cautious:
-        follows, own = manager.policies.edges.follows[edges, after], manager.edges.own[edges]
-        home = np.where(follows >= 0, manager.policies.vectors.home[np.maximum(follows, 0)], NONE)
-        first, second = (home, own) if outlook.by_policy else (own, home)
-        node = np.where(first != NONE, first, second)
-        going = node != NONE
-        nodes, index = np.unique(node[going], return_inverse=True)
-        policy = follow_bounds(manager, nodes * graph.layers + max(layer - 1, 0), outlook)[index]
-        edge, action = np.nonzero(policy)
-        counts = np.bincount(owner[going][edge], minlength=len(pairs))
-        column, share = node[going][edge] * actions + action, policy[edge, action]
-        share *= graph.edges.mass[edges[going]][edge]
-    else:
-        # All of an edge's mass shares a history, and so the chances of each next action.
-        upper = graph.edge_upper(edges, after, graph.links_of(edges))
-        gap = decide(upper) - manager.policies.edge_lower(edges, after)
-        policy = _nearly_greedy(upper, outlook.window * gap)
-        edge, action = np.nonzero(policy * (gap > 0)[:, None])
-        links = graph.links_of(edges[edge])
-        counts = np.bincount(owner[edge], links.counts, len(pairs)).astype(int)
-        column = links.column * actions + action.astype(np.int32).repeat(links.counts)
-        share = links.value * policy[edge, action].repeat(links.counts)
-    return Sparse.by_rows(counts, column, graph.discount * share, graph.nodes.size * actions)
+
+
+def _along_links(
+    manager: TreeManager, edges: np.ndarray, layer: np.ndarray, outlook: Outlook
+) -> tuple[np.ndarray, ...]:
+    """For each way on from the edges: the edge's index, the pair reached, and how much goes there.
+
+    All of an edge's mass shares a history, and so the chances of each next action.
+    """
+    graph = manager.graph
+    upper = graph.edge_upper(edges, layer, graph.links_of(edges))
+    gap = decide(upper) - manager.policies.edge_lower(edges, layer)
+    policy = _nearly_greedy(upper, outlook.window * gap)
+    edge, action = np.nonzero(policy * (gap > 0)[:, None])
+    links = graph.links_of(edges[edge])
+    pair = links.column * graph.num_actions + action.repeat(links.counts)
+    return edge.repeat(links.counts), pair, links.value * policy[edge, action].repeat(links.counts)
+
+
+def _to_homes(
+    manager: TreeManager, edges: np.ndarray, layer: np.ndarray, outlook: Outlook
+) -> tuple[np.ndarray, ...]:
+    """The same where all of an edge's mass goes to its own node, or to its vector's home."""
+    graph, policies = manager.graph, manager.policies
+    follows, own = policies.edges.follows[edges, layer], manager.edges.own[edges]
+    home = np.where(follows >= 0, policies.vectors.home[np.maximum(follows, 0)], NONE)
+    first, second = (home, own) if outlook.by_policy else (own, home)
+    node = np.where(first != NONE, first, second)
+    going = np.flatnonzero(node != NONE)
+    sites, index = np.unique(node[going] * graph.layers + layer[going], return_inverse=True)
+    policy = follow_bounds(manager, sites, outlook)[index]
+    row, action = np.nonzero(policy)
+    edge = going[row]
+    return (
+        edge,
+        node[edge] * graph.num_actions + action,
+        policy[row, action] * graph.edges.mass[edges[edge]],
+    )
 
 
 def draw(rng: np.random.Generator, weights: np.ndarray, count: float) -> np.ndarray:

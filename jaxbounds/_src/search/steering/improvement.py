@@ -10,7 +10,6 @@ from jaxbounds._src.search.proof.controller import Controller
 from jaxbounds._src.search.proof.graph import NONE, TRACE_WEIGHT, Graph
 from jaxbounds._src.search.steering import tuning
 from jaxbounds._src.search.steering.flow import draw
-from jaxbounds._src.search.steering.manager import TreeManager
 from jaxbounds._src.search.steering.shelves import VectorShelves
 from jaxbounds._src.search.steering.vectors import successor_table
 from jaxbounds._src.search.storage import slices
@@ -19,7 +18,7 @@ _LEAST_VISITS = 1e-9
 
 
 class Changes(NamedTuple):
-    """`[N]` changes. Each gives a node a new move and successors, or one of its branches a new node.
+    """`[N]` changes. Each gives a node a new move, or gives one of its branches a new node.
 
     Attributes:
         node: `[N]`.
@@ -55,23 +54,25 @@ class Improver:
     """Looks at one controller, with its `[C, W]` values and visits. The frames must be shared."""
 
     def __init__(
-        self, manager: TreeManager, controller: Controller, values: np.ndarray, visits: np.ndarray
+        self, graph: Graph, controller: Controller, values: np.ndarray, visits: np.ndarray
     ) -> None:
-        self._manager, self._graph, self.work = manager, manager.graph, 0.0
+        self._graph, self._weights_each = (
+            graph,
+            graph.num_actions * graph.moves.most_edges * graph.width + 1,
+        )
         self._controller, self._values, self._visits = controller, values, visits
-        self._mass = visits.sum(axis=1)
+        self.mass = visits.sum(axis=1)
         self._keys = controller.frame * self._graph.layers + controller.layer
 
-    def changes(self, rng: np.random.Generator, splits: float, most: float) -> Changes:
+    def changes(self, rng: np.random.Generator, splits: float) -> Changes:
         """The best change at each node that is visited, and at up to `splits` of their branches."""
-        graph, controller, mass = self._graph, self._controller, self._mass
+        graph, controller, mass = self._graph, self._controller, self.mass
+        most = max(tuning.CHANGE_WORK / self._weights_each, 0.2 * len(mass), 2)
         acting = np.flatnonzero((mass > _LEAST_VISITS) & (controller.move != NONE))
         node = acting[draw(rng, mass[acting], min(max(tuning.IMPROVED * len(acting), 64), most))]
         owner, _, weights = self._branch(controller.move[node], graph.discount * self._visits[node])
-        slot, below = (
-            ranges(0 * node, graph.moves.num_edges[controller.move[node]])[0],
-            controller.branches(node),
-        )
+        slot = ranges(0 * node, graph.moves.num_edges[controller.move[node]])[0]
+        below = controller.branches(node)
         # A branch that is all there is to its successor needs no node of its own.
         carried = weights.sum(axis=1)
         shared = np.where(controller.move[below] == NONE, 1, 1 - carried / (mass[below] + 1e-300))
@@ -86,15 +87,15 @@ class Improver:
         slot = np.concatenate([np.full_like(node, NONE), slot[split]])
         return Changes(np.concatenate([node, node[owner[split]]]), slot, move, successor, gain)
 
-    def pruned(self, size: int) -> Controller:
+    def pruned(self, size: float) -> Controller:
         """The controller with its least visited nodes, beyond `size`, replaced by other ones."""
-        controller, mass = self._controller, self._mass.copy()
+        controller, mass = self._controller, self.mass.copy()
         mass[controller.move == NONE] = mass[controller.start] = np.inf
         order = np.argsort(-mass, kind="stable")
-        kept, dropped = np.split(order, [size + np.isinf(mass).sum()])
+        kept, dropped = np.split(order, [int(size) + np.isinf(mass).sum()])
         shelves = VectorShelves(self._graph, kept, self._keys[kept], mass[kept], self._values)
         weights = self._visits[dropped] + TRACE_WEIGHT
-        best = shelves.best(self._manager.dispatcher, self._keys[dropped], weights)
+        best = shelves.best(self._keys[dropped], weights)
         renumber = np.append(np.arange(len(mass)), NONE)
         renumber[dropped] = np.where(best == NONE, dropped, best)
         return controller._replace(successor=renumber[controller.successor])
@@ -107,54 +108,41 @@ class Improver:
         slot, index = ranges(np.zeros_like(leg), legs.slots[leg])
         weights = legs.likelihood[leg[index], slot]
         weights *= (predicted + TRACE_WEIGHT)[index]
-        self.work += 1e6 + weights.size * 25
+        moves.budget.charge(1e6 + weights.size * 20)
         return owner[index], legs.frame[leg[index]], weights
 
     def _look_ahead(self, now: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, ...]:
         """The best move, its successors and its worth, for weights that go to the nodes `now`."""
-        graph, controller, values = self._graph, self._controller, self._values
-        moves, actions, results = graph.moves, graph.num_actions, []
+        graph, values, every = self._graph, self._values, np.arange(len(self._values))
         shelves = VectorShelves(
-            graph, np.arange(len(values)), self._keys, self._mass, values, tuning.CONTROLLER_SHELF
+            graph, every, self._keys, self.mass, values, tuning.CONTROLLER_SHELF
         )
-        # A start keeps its action, and no action is tried whose tail is worse than what there is.
-        own = np.arange(actions) == controller.action[now, None]
-        tails = (
-            graph.tails.of(graph.frames.states[controller.frame[now]], controller.layer[now, None])[
-                ..., :actions
-            ]
-            if graph.layers > 1
-            else None
-        )
-        upper = (
-            np.einsum("nw,nwa->na", points, tails)
-            if tails is not None
-            else graph.weigh_tails(controller.frame[now], points, graph.tails.columns.upper_q)[:, 0]
-        )
-        rival = upper > np.einsum("nw,nw->n", points, values[now])[:, None]
-        tried = own | (rival & (controller.frame[now, None] >= len(graph.roots)))
-        for part in slices(
-            len(now),
-            min(self._manager.budget.piece, 2**18)
-            / (actions * moves.most_edges * graph.width + 1)
-            * 2,
-        ):
-            self._manager.budget.check()
-            index, action = np.nonzero(tried[part])
-            node, point = now[part][index], points[part][index]
-            move = moves.find(controller.frame[node], action, point)
-            owner, frame, weights = self._branch(move, point)
-            keys = frame * graph.layers + graph.after(controller.layer[node])[owner]
-            successor = shelves.best(self._manager.dispatcher, keys, weights)
-            after = np.where(
-                successor == NONE, -1e200, np.einsum("nw,nw->n", weights, values.take(successor, 0))
-            )
-            base = np.einsum("nw,nw->n", point, moves.lower_base[move, 0])
-            worth = np.full(tried[part].shape, -np.inf)
-            worth[index, action] = backup(
-                base, np.bincount(owner, after, len(move))[:, None], graph.discount
-            )
-            best = action == worth.argmax(axis=1)[index]
-            results.append((move[best], successor[best[owner]], worth.max(axis=1)))
+        parts = slices(len(now), graph.moves.budget.piece / self._weights_each)
+        results = [self._best_moves(shelves, now[part], points[part]) for part in parts]
         move, successor, worth = map(np.concatenate, zip(*results, strict=True))
         return move, successor_table(graph, move, successor), worth
+
+    def _best_moves(
+        self, shelves: VectorShelves, now: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        graph, moves, (frame, layer, action, *_) = self._graph, self._graph.moves, self._controller
+        moves.budget.check()
+        # A start keeps its action, and no action is tried whose tail is worse than what there is.
+        tails = graph.tails.of(graph.frames.states[frame[now]], layer[now, None])
+        upper = (points[:, None] @ tails)[:, 0, graph.tails.columns.upper_q]
+        tried = upper > np.einsum("nw,nw->n", points, self._values[now])[:, None]
+        tried[frame[now] < len(graph.roots)] = False
+        tried[np.arange(len(now)), action[now]] = True
+        index, taken = np.nonzero(tried)
+        move = moves.find(frame[now[index]], taken, points[index])
+        owner, reached, weights = self._branch(move, points[index])
+        successor = shelves.best(
+            reached * graph.layers + graph.after(layer[now[index]])[owner], weights
+        )
+        after = np.einsum("nw,nw->n", weights, self._values.take(successor, 0))
+        after = np.bincount(owner, np.where(successor == NONE, -1e200, after), len(move))
+        base = np.einsum("nw,nw->n", points[index], moves.lower_base[move, 0])
+        worth = np.full(tried.shape, -np.inf)
+        worth[index, taken] = backup(base, after[:, None], graph.discount)
+        best = taken == worth.argmax(axis=1)[index]
+        return move[best], successor[best[owner]], worth.max(axis=1)

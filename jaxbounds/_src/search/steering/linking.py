@@ -22,17 +22,12 @@ class _Nodes(Table):
 class Packer:
     """Keeps the shelves of nodes, and what the packing programme reads of each node."""
 
-    def __init__(self, graph: Graph, dispatcher: Dispatcher) -> None:
-        self._graph, self._dispatcher = graph, dispatcher
-        self._rng = np.random.default_rng(0)
+    def __init__(self, graph: Graph) -> None:
+        self._graph, self._dispatcher, self._rng = graph, Dispatcher(), np.random.default_rng(0)
         self.nodes = _Nodes(
             belief=(np.float32, graph.width), floor=(float, graph.layers, graph.num_actions)
         )
-        narrow = graph.width <= 128
-        self._count = min(
-            tuning.CANDIDATES // (1 if narrow else 2), 2 * 2 ** (graph.width - 1).bit_length()
-        )
-        self._pivots = tuning.PIVOTS * self._count // tuning.CANDIDATES
+        self._count = tuning.CANDIDATES // (1 if graph.width <= tuning.NARROW else 2)
         self.add_nodes(np.arange(graph.nodes.size))
         self.restock(np.zeros(graph.nodes.size))
 
@@ -47,7 +42,7 @@ class Packer:
         nodes = np.arange(graph.first_grown, graph.nodes.size)
         if graph.singles is not None:
             self.nodes.floor[nodes] = upper.through_singles(graph, nodes)
-        size, fewest = shelf_size(tuning.SHELF, graph.width), 1 if graph.frames.shared else 2
+        size, fewest = shelf_size(tuning.NODE_SHELF, graph.width), 1 if graph.frames.shared else 2
         frame = graph.nodes.frame[nodes]
         self._shelves = Shelves(nodes, frame, credit[nodes], size, fewest, self._prepare)
 
@@ -64,37 +59,39 @@ class Packer:
         self, edges: np.ndarray, layer: np.ndarray, weights: np.ndarray, own: np.ndarray
     ) -> None:
         """Packs distinct edges afresh. The nodes that they link to, and their `own`, take part."""
-        graph = self._graph
+        graph, count, held = self._graph, self._count, self._graph.links_of(edges)
         shares, mass = to_shares(weights), graph.edges.mass[edges, None]
-        held = graph.links_of(edges)
-        slack = self._slack(edges, layer, weights) / mass
-        now = graph.edge_upper(edges, layer, held) / mass
-        node = self._rank(edges, layer, shares, now)
-        index, column = (
-            np.repeat(np.arange(len(edges)), held.counts),
-            ranges(0 * edges, held.counts)[0],
-        )
-        kept = (held.column >= graph.first_grown) & (column < self._count - 2)
-        node[index[kept], -2 - column[kept]] = held.column[kept]
+        node = self._rank(edges, layer, shares, graph.edge_upper(edges, layer, held) / mass)
+        place = ranges(0 * edges, held.counts)[0]
+        kept = (held.column >= graph.first_grown) & (place < count - 2)
+        node[held.row[kept], -2 - place[kept]] = held.column[kept]
         node[:, -1] = np.where(own != NONE, own, node[:, -1])
-        share = np.zeros(node.shape, np.float32)
-        rows = np.flatnonzero((node != NONE).any(axis=1))
-        for part in slices(len(rows), 2**21 / (self._count * graph.width)):
-            row = rows[part]
-            gains = self._gains(node[row], layer[row, None]) * (node[row] != NONE)[..., None]
-            unit = 1 / np.maximum(gains.reshape(len(row), -1).max(axis=1, keepdims=True), 1e-300)
-            programme = (
-                self.nodes.belief.take(np.maximum(node[row], 0), axis=0),
-                (np.maximum(gains, 0) * unit[..., None]).astype(np.float32),
-                shares[row],
-                (np.minimum(slack[row], 1e6 / unit) * unit).astype(np.float32),
-            )
-            entries = self._count * graph.width
-            share[row] = self._dispatcher.map(pack, (), programme, entries, pivots=self._pivots)
+        slack, share = self._slack(edges, layer, weights) / mass, np.zeros(node.shape, np.float32)
+        asking = np.flatnonzero((node != NONE).any(axis=1))
+        for part in slices(len(asking), 4 * graph.moves.budget.piece / (count * graph.width)):
+            rows = asking[part]
+            share[rows] = self._pack(node[rows], layer[rows], shares[rows], slack[rows])
+        graph.moves.budget.charge(2e6 + len(edges) * (4000 + 8 * count * graph.width))
         links.link(graph, edges, weights, node, share, layer)
 
+    def _pack(
+        self, node: np.ndarray, layer: np.ndarray, shares: np.ndarray, slack: np.ndarray
+    ) -> np.ndarray:
+        """`[E, K]` the proportions of each edge's candidates."""
+        gains = np.maximum(self._gains(node, layer[:, None]), 0) * (node != NONE)[..., None]
+        # Each programme is measured by its largest gain, so that it fits float32.
+        unit = np.maximum(gains.reshape(len(node), -1).max(axis=1, keepdims=True), 1e-300)
+        programme = (
+            self.nodes.belief.take(np.maximum(node, 0), axis=0),
+            (gains / unit[..., None]).astype(np.float32),
+            shares,
+            (np.minimum(slack, 1e6 * unit) / unit).astype(np.float32),
+        )
+        entries = programme[0][0].size
+        return self._dispatcher.map(pack, (), programme, entries, pivots=self._count // 2)
+
     def _slack(self, edges: np.ndarray, layer: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """`[E, A]` how far each next action lies below the best, with links to single states only."""
+        """`[E, A]` how far each next action lies below the best, by single states alone."""
         graph = self._graph
         values = graph.edges.tail[edges, layer]
         if graph.singles is not None:
@@ -112,9 +109,8 @@ class Packer:
         node = np.full((len(edges), self._count), NONE)
         # Far from the end of the horizon, neighbouring layers rank alike.
         part = np.where(layer < 8, layer, 8 + (2 * np.log2(layer + 1)).astype(int))
-        for rows, (ids, anchors) in self._shelves.offers(
-            *self._shelves.find(self._graph.edges.frame[edges]), part
-        ):
+        first, counts = self._shelves.find(self._graph.edges.frame[edges])
+        for rows, (ids, anchors) in self._shelves.offers(first, counts, part):
             if anchors is None:
                 node[rows] = ids
                 continue

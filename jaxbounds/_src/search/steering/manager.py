@@ -5,13 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxbounds._src.kernels.backup import decide
-from jaxbounds._src.kernels.dispatch import Dispatcher
 from jaxbounds._src.search.budget import Budget
 from jaxbounds._src.search.layout.tail_store import TailStore
 from jaxbounds._src.search.proof import links
 from jaxbounds._src.search.proof.graph import IMPOSSIBLE, NONE, Graph
 from jaxbounds._src.search.proof.upper import Sweeper
-from jaxbounds._src.search.steering import tuning
 from jaxbounds._src.search.steering.linking import Packer
 from jaxbounds._src.search.steering.policies import Policies
 from jaxbounds._src.search.storage import Table, slices
@@ -39,8 +37,7 @@ class TreeManager:
     """Starts from the roots, which open every action."""
 
     def __init__(self, graph: Graph, sharing: str, budget: Budget) -> None:
-        self.graph, self.budget, self.dispatcher = graph, budget, Dispatcher()
-        self.work = 0.0
+        self.graph, self.budget = graph, budget
         level = SHARING.index(sharing)
         self._merges, self.shares_policies, packs = level >= 1, level >= 2, level >= 3
         self._known: dict[tuple[int, int], int] = {}
@@ -50,8 +47,8 @@ class TreeManager:
         )
         self.nodes.append(graph.nodes.size, counted=np.arange(graph.nodes.size) < len(graph.roots))
         self.edges = _Edges(own=(np.int32,), grown=(np.int32,), exact=(bool,))
-        self.policies = Policies(graph, self.dispatcher, self.shares_policies)
-        self.packer = Packer(graph, self.dispatcher) if packs else None
+        self.policies = Policies(graph, self.shares_policies)
+        self.packer = Packer(graph) if packs else None
         self._bytes_at_first = self.nbytes
         pairs = np.arange(len(graph.roots) * graph.num_actions)
         self.open(pairs, np.full_like(pairs, graph.tails.top))
@@ -63,12 +60,20 @@ class TreeManager:
         packer = 2 * self.packer.nodes.nbytes if self.packer else 0
         return sum(part.nbytes for part in parts) + packer + 200 * len(self._known)
 
+    @property
+    def num_nodes(self) -> int:
+        """How many the budget has paid for."""
+        return int(np.count_nonzero(self.nodes.counted[: self.nodes.size]))
+
+    @property
+    def root_sites(self) -> np.ndarray:
+        """`[K]` the roots in the first layer."""
+        return self.graph.roots * self.graph.layers + self.graph.tails.top
+
     def room(self) -> tuple[int, str]:
         """How many more nodes may be made, and which limit says so."""
         graph, used = self.graph, self.nbytes
-        each = (used - self._bytes_at_first) / np.count_nonzero(
-            self.nodes.counted[: self.nodes.size]
-        )
+        each = (used - self._bytes_at_first) / self.num_nodes
         return self.budget.room(graph.problem.nbytes + graph.tails.nbytes + used, each + 1)
 
     def change_tails(self, tails: TailStore) -> None:
@@ -76,7 +81,7 @@ class TreeManager:
         graph = self.graph
         graph.change_tails(tails)
         self.nodes.reshape(credit=(graph.layers,))
-        self.policies = Policies(graph, self.dispatcher, self.shares_policies)
+        self.policies = Policies(graph, self.shares_policies)
         pairs = graph.pairs_of(np.arange(graph.nodes.size))
         self.policies.add_pairs(pairs)
         for part in self._pieces(graph.edges.size):
@@ -86,8 +91,11 @@ class TreeManager:
             self.packer.nodes.reshape(floor=(graph.layers, graph.num_actions))
         Sweeper(graph, pairs).sweep(1, 0.0)
 
-    def open(self, pairs: np.ndarray, layer: np.ndarray) -> np.ndarray:
-        """Opens pairs for the sake of a layer each, as far as the budget allows; returns those."""
+    def open(self, pairs: np.ndarray, layer: np.ndarray, least: float = 1e-4) -> None:
+        """Opens pairs for the sake of a layer each, as far as the budget allows.
+
+        Their edges are linked if they have more than the `least` mass.
+        """
         graph = self.graph
         pairs, first = np.unique(pairs, return_index=True)
         node, wanted = pairs // graph.num_actions, graph.nodes.move.ravel()[pairs] == NONE
@@ -105,11 +113,8 @@ class TreeManager:
             for part in self._pieces(len(edges)):
                 weights = graph.weights(edges[part])
                 self.policies.add_edges(edges[part], graph.value_edges(edges[part], weights))
-                self._refresh(
-                    edges[part], layer[part], weights, 1 if self.budget.spent else tuning.LEAST_MASS
-                )
+                self._refresh(edges[part], layer[part], weights, 1 if self.budget.spent else least)
             Sweeper(graph, pairs).once()
-        return pairs
 
     def refresh(self, edges: np.ndarray, layer: np.ndarray, relink: bool = True) -> None:
         """Lets edges take up the policies, and perhaps the nodes, found since they last looked."""
@@ -128,7 +133,7 @@ class TreeManager:
         if layered and not (open_ := layer > 1).all():
             edges, layer, weights = edges[open_], layer[open_], weights[open_]
         self.policies.choose(edges, layer, weights)
-        self.work += 1e6 + weights.size * 60
+        self.budget.charge(1e6 + len(edges) * (2000 + 25 * graph.width))
         if self.packer and least < 1:
             rows = np.unique(edges, return_index=True)[1]
             fixed = graph.edges.pooled[edges[rows]] | (layered & self.edges.exact[edges[rows]])
@@ -140,7 +145,6 @@ class TreeManager:
                 ]
             ).size:
                 own = self.edges.own[edges[rows]]
-                self.work += 4e6 + len(rows) * (graph.width + 16) * 600
                 self.packer.relink(edges[rows], layer[rows], weights[rows], own)
 
     def _follow_own(self, edges: np.ndarray, layer: np.ndarray, weights: np.ndarray) -> None:
@@ -189,10 +193,36 @@ class TreeManager:
         self.policies.nodes.lower[site] = np.maximum(self.policies.nodes.lower[site], known)
         return child
 
+    def bounds(self, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `[N]` lower estimates at nodes' sites, and their `[N, A]` upper bounds."""
+        upper = self.graph.upper(*np.divmod(sites, self.graph.layers))
+        return self.policies.nodes.lower.ravel()[sites], upper
+
+    def root_bounds(self) -> tuple[float, float]:
+        """The same for the value."""
+        (lower, upper), mass = self.bounds(self.root_sites), self.graph.problem.start_mass
+        return float(mass @ lower), float(mass @ decide(upper))
+
     def gaps(self, sites: np.ndarray) -> np.ndarray:
-        """The gap at each node's site."""
-        upper = decide(self.graph.upper(*np.divmod(sites, self.graph.layers)))
-        return np.maximum(upper - self.policies.nodes.lower.ravel()[sites], 0)
+        """`[N]` the gap at each site."""
+        lower, upper = self.bounds(sites)
+        return np.maximum(decide(upper) - lower, 0)
+
+    def contenders(self, sites: np.ndarray) -> np.ndarray:
+        """`[N, A]` the actions that may still be best at each site."""
+        lower, upper = self.bounds(sites)
+        return upper > lower[:, None]
+
+    def recheck(self, sites: np.ndarray) -> None:
+        """Lets the edges of the sites' contenders, and of their policies, choose vectors anew."""
+        graph, wanted = self.graph, self.contenders(sites)
+        wanted[np.arange(len(sites)), self.policies.estimate(sites).argmax(axis=1)] = True
+        index, action = np.nonzero(wanted)
+        node, layer = np.divmod(sites[index], graph.layers)
+        edges, owner = graph.edges_of(node * graph.num_actions + action)
+        layer = graph.after(layer)[owner]
+        kept = (graph.edges.mass[edges] > IMPOSSIBLE) & ((layer > 1) | (graph.layers == 1))
+        self.refresh(edges[kept], layer[kept], relink=False)
 
     def restock(self) -> None:
         """Lets the shelves take up what has changed. Until then each keeps offering the same."""

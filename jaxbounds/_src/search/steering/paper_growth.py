@@ -38,7 +38,7 @@ class PaperGrowth:
             gap *= (gap > closed) & ~graph.edges.pooled[edges.rows]
             if not gap.any():
                 break
-            edge = edges.take(index := gap.argmax(keepdims=True))
+            edge = edges.take(index := np.array([gap.argmax()]))
             node = manager.edges.own[edge.rows].astype(int)
             if node == NONE or unexplained[index] > closed[index] / 2:
                 node = manager.grow(edge.rows, edge.layer, _keep_one_more)

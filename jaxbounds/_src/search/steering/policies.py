@@ -6,7 +6,6 @@ A *site* is a node or an edge in one layer, numbered `row * L + layer`.
 import numpy as np
 
 from jaxbounds._src.kernels.backup import backup, decide
-from jaxbounds._src.kernels.dispatch import Dispatcher
 from jaxbounds._src.search.proof.graph import NONE, Graph
 from jaxbounds._src.search.steering.shelves import VectorShelves
 from jaxbounds._src.search.steering.vectors import Vectors
@@ -28,10 +27,17 @@ class _Edges(Table):
 
 
 class Policies:
-    """The lower side of a graph. An estimate rises with the vector that it rests on."""
+    """The lower side of a graph. An estimate rises with the vector that it rests on.
 
-    def __init__(self, graph: Graph, dispatcher: Dispatcher, shared: bool) -> None:
-        self._graph, self._dispatcher, self._shared = graph, dispatcher, shared
+    Attributes:
+        first: `[K, A]` the vectors of the first actions.
+        firm: the vectors of the controller.
+        is_wary: whether only those, and the present round's, are on offer. Edges that follow the
+            changing vectors of other nodes can close loops that never get anywhere.
+    """
+
+    def __init__(self, graph: Graph, shared: bool) -> None:
+        self._graph, self._shared = graph, shared
         layers, actions = graph.layers, graph.num_actions
         self.vectors = Vectors(graph)
         self.nodes = _Nodes(
@@ -42,6 +48,7 @@ class Policies:
         self.edges = _Edges(follows=(np.int32, layers), offset=(float, layers))
         roots = np.repeat(graph.roots, actions)
         rows = self.vectors.add(roots, np.full_like(roots, graph.tails.top), roots)
+        self.is_wary, self.firm, self._round_began = False, roots[:0], 0
         self.first = rows.reshape(-1, actions)
         self.add_nodes(np.arange(graph.nodes.size))
         self.restock()
@@ -70,11 +77,28 @@ class Policies:
         blind = tails[..., self._graph.tails.columns.blind_q]
         self.edges.follows[edges], self.edges.offset[edges] = -1 - blind.argmax(-1), decide(blind)
 
+    def begin_round(self) -> None:
+        """Marks the vectors so far as old."""
+        self._round_began = self.vectors.plans.size
+
+    def credit(self, sites: np.ndarray, visits: np.ndarray) -> None:
+        """Credits the vectors of distinct nodes' sites."""
+        own = self.nodes.vector.ravel()[sites]
+        self.vectors.credit[own[own != NONE]] += visits[own != NONE]
+
+    def actions(self, edges: np.ndarray, layer: np.ndarray) -> np.ndarray:
+        """The first action of each edge's policy."""
+        follows, vectors = self.edges.follows[edges, layer], self.vectors
+        planned = vectors.plans.action[vectors.plan[np.maximum(follows, 0)]]
+        return np.where(follows < 0, -1 - follows, planned)
+
     def restock(self) -> None:
         """Lets the shelves take up what has changed."""
         table = self.vectors
         rows = np.arange(self.first.size, table.size if self._shared else 0)
-        rows = rows[table.move[rows] != NONE]
+        rows = rows[table.home[rows] != NONE]
+        if self.is_wary:
+            rows = rows[np.isin(rows, self.firm) | (table.plan[rows] >= self._round_began)]
         keys = table.frame[rows] * self._graph.layers + table.layer[rows]
         self._shelves = VectorShelves(self._graph, rows, keys, table.credit[rows], table.values)
 
@@ -87,7 +111,7 @@ class Policies:
     def choose(self, edges: np.ndarray, layer: np.ndarray, weights: np.ndarray) -> None:
         """Lets edges take the best vector on their shelves, if it beats their own."""
         keys = self._graph.edges.frame[edges].astype(int) * self._graph.layers + layer
-        self.propose(edges, layer, weights, self._shelves.best(self._dispatcher, keys, weights))
+        self.propose(edges, layer, weights, self._shelves.best(keys, weights))
 
     def propose(
         self, edges: np.ndarray, layer: np.ndarray, weights: np.ndarray, rival: np.ndarray
@@ -119,7 +143,7 @@ class Policies:
         return estimate
 
     def improve(self, sites: np.ndarray, least: float, sweeps: int = 1) -> None:
-        """Backs up distinct nodes' sites under their best actions, if one stands to gain `least`."""
+        """Backs up distinct sites under their best actions, if one stands to gain `least`."""
         graph, vectors = self._graph, self.vectors
         sites = sites[sites >= len(graph.roots) * graph.layers]
         estimate, own = self.estimate(sites), self.nodes.vector.ravel()[sites]

@@ -19,22 +19,29 @@ GROWTH_RULES: dict[str, Callable[[TreeManager], GrowthRule]] = {
     "gap": GapGrowth,
     "paper": PaperGrowth,
 }
-_BELOW, _ABOVE = 0, 1
+_OPTIMISTIC, _CAUTIOUS, _IMPROVING = range(3)
 
 
 class Search:
-    """Work is counted and not timed, so that a run with no time limit is repeatable."""
+    """Takes turns of three kinds. The kind that has lately gained most for its work gets most.
+
+    An optimistic turn follows the upper bound, which is what lowers it. A cautious one follows the
+    best policy known, and finds the beliefs where that can be bettered. The third kind improves the
+    controller. Work is counted and not timed, so that a run with no time limit is repeatable.
+
+    Attributes:
+        within: tails for the horizon, if it is searched as if it had no end and yet matters.
+    """
 
     def __init__(self, manager: TreeManager, growth: str, proof: Proof) -> None:
         self.manager, self._proof = manager, proof
         self._graph, self._budget = manager.graph, manager.budget
         self._rule, self._closer = GROWTH_RULES[growth](manager), Closer(manager)
-        self._gains, self._works = np.full(2, 1e-300), np.ones(2)  # Of each side, lately.
-        self._due, self._round_seconds, self._harvest_seconds = -tuning.HEAD_START, 0.0, 0.0
-        self._improvements, self._finishing = 0, False
-        self._harvested = -np.inf
+        self._gains, self._works = np.full(3, 1e-300), np.ones(3)
+        self._recent = np.array([0, 0, tuning.HEAD_START / 2])  # Each kind's work, lately.
+        self._seconds = np.zeros(3)  # What a whole turn of each kind took last.
+        self._harvested, self._next_harvest = -np.inf, self._budget.work + tuning.HEAD_START
         self.within: TailStore | None = None
-        self.times = [0, 0]
         manager.policies.improve_roots()
         proof.take_graph(self._graph)
 
@@ -48,79 +55,90 @@ class Search:
     def own_gap(self) -> float:
         """The gap of the problem that the graph is laid out for, which may have no horizon."""
         best, graph = self._closer.best, self._graph
-        upper = graph.upper(graph.roots, graph.tails.top).max(axis=1)
-        gap = graph.problem.start_mass @ (upper - (best.first.max(axis=1) if best else -np.inf))
-        return float(np.ldexp(gap, graph.problem.exponent))
+        upper = graph.problem.start_mass @ graph.upper(graph.roots, graph.tails.top).max(axis=1)
+        return float(np.ldexp(upper - best.earned, graph.problem.exponent)) if best else np.inf
 
     def round(self, request: Request) -> None:
-        """Grows the graph, and then gives the controller its share."""
-        proof, budget, clock = self._proof, self._budget, self._budget.clock
-        share = min(budget.seconds_left / (1.3 * self._round_seconds + 1e-9), 1)
-        start, work, upper = clock.work_seconds, self.manager.work, proof.upper.value
-        self._rule.round(request._replace(share=share))
-        proof.take_graph(self._graph)
-        self._round_seconds = (clock.work_seconds - start) / max(share, 0.1)
-        self.times[1] += clock.work_seconds - start
-        start = clock.work_seconds
-        work = self.manager.work - work
-        self._note(_ABOVE, upper - proof.upper.value, work)
-
-        rate = self._gains / self._works
-        part = np.clip(rate[_BELOW] / rate.sum(), *tuning.CLOSER_SHARE)
-        self._due += work * part / (1 - part)
-        if (
-            proof.upper.value - self.hoped - proof.beyond <= request.closed
-            and self.hoped > self._harvested
-        ):
-            self._due = max(self._due, 1)
-            self._finishing = True
-        if self._is_ahead() and self._closer.best and self._due > -4 * work:
-            self._close(request.closed)
-        while self._due > 0 and not budget.spent:
-            self._close(request.closed)
-        self.times[0] += clock.work_seconds - start
-        proving = self._round_seconds / 3 * (self._graph.layers > 1)
-        budget.reserved = min(1.3 * self._harvest_seconds + proving, budget.seconds / 4)
+        """Takes the turn that is due, and harvests if the vectors are ahead of the controller."""
+        budget, clock, kind = self._budget, self._budget.clock, self._next_kind()
+        share = min(budget.seconds_left / (1.3 * self._seconds[kind] + 1e-9), 1)
+        start, work, gap = clock.work_seconds, budget.work, self._felt_gap
+        if kind != _IMPROVING:
+            self._rule.round(request._replace(cautious=kind == _CAUTIOUS, share=share))
+            self._proof.take_graph(self._graph)
+        elif self._closer.best is None or self._is_ripe:
+            self._harvest(request.closed)
+        else:
+            self._aim(request.closed)
+            self._closer.improve()
+            self.offer()
+        self._seconds[kind] = (clock.work_seconds - start) / max(share, 0.1)
+        self._note(kind, gap - self._felt_gap, budget.work - work + 1e6)
+        could_close = self._hoped_gap - self._proof.beyond <= request.closed and self._lead > 0
+        if (could_close or self._is_ripe) and not budget.spent:
+            self._harvest(request.closed)
 
     def finish(self, closed: float) -> None:
         """Takes what the vectors have gained since the last harvest, if there is time."""
         with contextlib.suppress(LimitReached):
-            if self.hoped > max(self._harvested, self._proof.lower.value):
-                self._finishing = True
-                self._close(closed)
+            if self._lead > 0:
+                self._harvest(closed)
 
-    def _is_ahead(self) -> bool:
-        return self.hoped - max(self._proof.lower.value, self._harvested) > 0.2 * self._proof.gap
-
-    def value_again(self) -> None:
+    def offer(self) -> None:
         """Offers the controller to the proof."""
         if best := self._closer.best:
-            self._closer.work -= best.chain.work
-            self._proof.take_controller(best.chain, best.first, self.within)
-            self._closer.work += best.chain.work
+            self._proof.take_controller(best.chain, self.within)
 
-    def _close(self, closed: float) -> None:
-        """A harvest if the vectors have run ahead of the controller, and else an improvement."""
-        proof, closer, hoped = self._proof, self._closer, self.hoped
-        work, lower, start = closer.work, proof.lower.value, self._budget.clock.work_seconds
-        tolerance = max(1e-3 * (proof.upper.value - max(hoped + proof.beyond, lower)), closed / 100)
-        tolerance = float(np.ldexp(tolerance, -self._graph.problem.exponent))
-        if self._is_ahead() or self._finishing or not (closer.best and closer.improves):
-            enough = np.ldexp(
-                proof.upper.value - proof.beyond - closed, -self._graph.problem.exponent
-            )
-            closer.harvest(tolerance, enough)
-            self._harvested, self._finishing = hoped, False
-            self._harvest_seconds = self._budget.clock.work_seconds - start
-        else:
-            self._improvements += 1
-            (closer.improve if self._improvements % tuning.HARVEST else closer.merge)(tolerance)
-        self.value_again()
-        self._due -= closer.work - work
-        if proof.gap <= closed or not closer.improves or proof.lower.value <= lower:
-            self._due = min(self._due, 0)
-        self._note(_BELOW, proof.lower.value - lower, closer.work - work)
+    @property
+    def _lead(self) -> float:
+        """How far the vectors are ahead of the controller, and of what they held out last time."""
+        best = self._closer.best
+        earned = self._proof.below(best.first).value if best else -np.inf
+        return self.hoped - max(earned, self._harvested)
 
-    def _note(self, side: int, gain: float, work: float) -> None:
-        self._gains[side] = tuning.RECALL * self._gains[side] + gain + 1e-300
-        self._works[side] = tuning.RECALL * self._works[side] + work + 1
+    @property
+    def _is_ripe(self) -> bool:
+        return (
+            self._budget.work >= self._next_harvest and self._lead > tuning.LEAD * self._proof.gap
+        )
+
+    @property
+    def _hoped_gap(self) -> float:
+        return self._proof.upper.value - max(self.hoped, self._proof.lower.value)
+
+    @property
+    def _felt_gap(self) -> float:
+        """What turns are judged by. Closing may lose the vectors' lead, so only some counts."""
+        return (self._proof.gap + tuning.HOPE * self._hoped_gap) / (1 + tuning.HOPE)
+
+    def _next_kind(self) -> int:
+        rate = self._gains / self._works
+        share = rate / rate.sum() + tuning.LEAST_SHARES
+        if self._closer.best:  # A controller that lags behind the vectors has much to gain.
+            share[_IMPROVING] += 2 * (1 - self._hoped_gap / self._proof.gap)
+        return int((self._recent / share)[: 2 + self._closer.improves].argmin())
+
+    def _note(self, kind: int, gain: float, work: float) -> None:
+        self._gains[kind] = tuning.RECALL * self._gains[kind] + max(gain, 0) + 1e-300
+        self._works[kind] = tuning.RECALL * self._works[kind] + work
+        self._recent *= 0.9
+        self._recent[kind] += work
+
+    def _harvest(self, closed: float) -> None:
+        budget, work, start = self._budget, self._budget.work, self._budget.clock.work_seconds
+        self._aim(closed)
+        self._closer.harvest()
+        self._harvested = self.hoped
+        self.offer()
+        self._next_harvest = budget.work + tuning.BETWEEN_HARVESTS * (budget.work - work)
+        # The end of a run harvests once more, and with a horizon sweeps the whole graph.
+        sweeping = self._seconds[_OPTIMISTIC] / 3 * (self._graph.layers > 1)
+        budget.reserved = min(
+            1.2 * (budget.clock.work_seconds - start + sweeping), budget.seconds / 5
+        )
+
+    def _aim(self, closed: float) -> None:
+        proof, exponent = self._proof, self._graph.problem.exponent
+        tolerance = max(tuning.SOLVED * (self._hoped_gap - proof.beyond), closed / 100)
+        enough = proof.upper.value - proof.beyond - closed + proof.margin
+        self._closer.tolerance, self._closer.enough = np.ldexp([tolerance, enough], -exponent)

@@ -6,7 +6,6 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from jaxbounds._src.base.arrays import ranges
-from jaxbounds._src.kernels.dispatch import Dispatcher
 from jaxbounds._src.kernels.ranking import best_vector
 from jaxbounds._src.search.proof.graph import NONE, Graph
 from jaxbounds._src.search.steering import tuning
@@ -86,7 +85,7 @@ class VectorShelves(Shelves[tuple[np.ndarray, np.ndarray]]):
         table -= table.max(axis=0)
         return ids, to_float32(table / (1e-300 - table.min()))
 
-    def best(self, dispatcher: Dispatcher, keys: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def best(self, keys: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The row on each key's shelf that is worth most under the `[E, W]` weights, or `NONE`."""
         best, (first, counts) = np.full(len(keys), NONE), self.find(keys)
         # Where a shelf has little to do, one matrix product for each would cost more than it saves.
