@@ -23,6 +23,7 @@ SHOWN = {
     "RockSample_11_11.pomdpx": (None,),
 }
 """These get a row for each horizon. All other files of the folder share one."""
+MALFORMED = ("floatreset.pomdp",)
 
 
 def measure(
@@ -51,7 +52,7 @@ def main() -> None:
         for horizon in horizons:
             show(Path(name).stem, horizon, *measure(jb.load(corpus / name), horizon))
     paths = [x for x in corpus.iterdir() if "pomdp" in x.suffix.lower() and x.name not in SHOWN]
-    models = map(jb.load, sorted(paths))
+    models = (jb.load(path) for path in sorted(paths) if path.name not in MALFORMED)
     rows = [measure(model, None if model.discount < 1 else 30) for model in models]
     nodes, sizes, oks, times = zip(*rows, strict=True)
     show(f"the worst of {len(rows)} more", None, max(nodes), max(sizes), all(oks), max(times))

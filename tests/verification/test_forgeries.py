@@ -84,6 +84,20 @@ def test_links_that_do_not_fit_are_scaled_down(horizon, exact):
     assert_true(jb.verify(model, dataclasses.replace(cert, graph=graph), exact=exact), truth)
 
 
+@pytest.mark.parametrize("horizon", [None, 5])
+def test_a_state_outside_the_frame_cannot_choose_its_own_action(horizon):
+    # The state is never seen, and each action pays in one of the two.
+    model = jb.tabular([np.eye(2)] * 2, np.ones((2, 2, 1)), np.eye(2), discount=0.5)
+    cert = jb.certify(model, horizon=horizon, max_nodes=1)
+    ids = {"frames": [[1]], "frame": [0], "action": [1], "steps_left": [0], "start": [[0, 0]]}
+    ids |= {"source": [0], "observation": [0], "target": [0], "rank": [0]}
+    arrays = {name: np.array(x, np.int32) for name, x in ids.items()}
+    arrays |= {"blind": np.zeros(1, bool), "visits": np.ones((1, 1), np.float32)}
+    graph = edited(cert.graph, {f"controller.{name}": x for name, x in arrays.items()})
+    check = jb.verify(model, dataclasses.replace(cert, graph=graph))
+    assert check.lower <= 1 - (0.5**horizon if horizon else 0) < check.lower + 1e-9
+
+
 def test_a_light_belief_is_refused():
     model, cert, _ = certified(1, None)
     graph = edited(cert.graph, {"nodes.belief": cert.graph.nodes.belief / 100})

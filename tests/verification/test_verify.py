@@ -211,7 +211,7 @@ def test_the_checker_imports_neither_the_search_nor_the_kernels(name):
 @pytest.mark.slow
 def test_public_models(corpus):
     for path in sorted(corpus.iterdir()):
-        if "pomdp" in path.suffix.lower() and "11_11" not in path.name:
+        if "pomdp" in path.suffix.lower() and path.stem not in ("RockSample_11_11", "floatreset"):
             model = jb.load(path)
             for horizon in (5, None if model.discount < 1 else 30):
                 borne_out(model, horizon=horizon, max_nodes=60, time_limit=0.4)
