@@ -205,6 +205,12 @@ def test_a_file_of_version_2_carries_its_proof_and_one_of_version_1_none(model, 
     assert "holds no proof" in str(check)
 
 
+@pytest.mark.slow
+def test_a_loaded_graph_can_be_evaluated(model):
+    bounds = jb.evaluate(model, jb.load_result(SAMPLES / "certificate-v2.json", model).graph)
+    assert bounds.lower <= value(model, 6) <= bounds.upper < bounds.lower + 1e-6
+
+
 def test_a_proof_holds_for_a_model_that_differs_in_its_last_bits(tmp_path, model):
     jb.save_result(cert := jb.certify(model), tmp_path / "a")
     twin = PUMP._replace(reward=PUMP.reward * (1 + 2**-51)).model()
