@@ -4,6 +4,7 @@
 
 Hallway, and the other public models of `own`, are read from the folder named by JAXBOUNDS_CORPUS.
 Each sweep runs in a process of its own, so that its time and memory include all compilation.
+Times are processor seconds, so pin the script to one core.
 """
 
 import argparse
@@ -11,13 +12,15 @@ import dataclasses
 import functools
 import multiprocessing
 import os
+import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
-from measuring import peak_mib, print_heading, print_row, timed
+from measuring import peak_mib, print_heading, print_row
 
 import jaxbounds as jb
 from jaxbounds import domains
@@ -26,6 +29,11 @@ HORIZON, NODES, CASES = 15, 1000, 64
 DOMAINS = ("tiger", "baby", "light_dark", "laser_tag", "rock_sample", "navigate")
 HALLWAY = "Hallway.pomdp"
 STATES, OBSERVATIONS = [1, 4, 16, None], [1, 4, None]
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.process_time()
+    return function(), time.process_time() - start
 
 
 def load(name: str) -> jb.Model:
@@ -79,7 +87,12 @@ def one_sweep(name: str) -> tuple[object, ...]:
     model = load(name)
     grid, seconds = timed(
         lambda: jb.sweep(
-            model, horizon=HORIZON, states=STATES, observations=OBSERVATIONS, max_nodes=NODES
+            model,
+            horizon=HORIZON,
+            states=STATES,
+            observations=OBSERVATIONS,
+            max_nodes=NODES,
+            time_limit=None,
         )
     )
     memory, gaps = peak_mib(), (*grid.gap.values.ravel()[[0, -1]], grow(model, grid.nodes, 30).gap)
@@ -99,7 +112,7 @@ def finish(function: Callable[..., jax.Array], *arguments: object) -> np.ndarray
 
 def batches() -> None:
     model, cert = hallway()
-    run = cert.seconds - cert.compile_seconds
+    _, run = timed(lambda: grow(model))  # The first run has compiled what this one needs.
     sizes = np.meshgrid([1, 2, 4, 8, 16, 32, 48, 60], [1, 2, 3, 4, 8, 12, 16, 21])
     models = jb.stack([blurred(model, share) for share in np.linspace(0, 0.2, CASES)])
     print_heading(f"{CASES} of", "compiling, s", "running, s", "`certify`, s", "times faster")

@@ -8,9 +8,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxbounds._src.base.arrays import Array
 from jaxbounds._src.graphs.steps import Steps
 from jaxbounds._src.kernels.backup import backup, decide
 from jaxbounds._src.kernels.tails import TailValues
+
+_SHELF = 64
+"""How many of the children most in use an edge may choose from."""
 
 
 class Earned(NamedTuple):
@@ -34,6 +38,7 @@ def back_up(
     vectors: jax.Array,
     tails: tuple[TailValues, TailValues],
     obeys: bool = False,
+    shops: bool = False,
 ) -> Earned:
     """One more step. Each choice is made for the node's belief, and valued for all its states.
 
@@ -44,9 +49,11 @@ def back_up(
         vectors: `[N, W]` of the children, with one step fewer left.
         tails: with one step fewer left, and with this many.
         obeys: whether to follow a child even where repeating one action seems to earn more.
+        shops: whether an edge may leave its child for one of the children most in use.
     """
     (before, now), sheet = tails, steps.sheet
-    after, gains = _follow_edges(steps, predicted, vectors, before, obeys)
+    child = _best_children(steps, predicted, vectors) if shops else sheet.child
+    after, gains = _follow_edges(steps, predicted, vectors, child, before, obeys)
     table = jnp.hstack([now.lower_q, now.blind_q])
     base, blind = jnp.split(steps.weigh(belief, table), 2, axis=1)
     values = backup(base, steps.by_pair(gains)[..., None], steps.discount)
@@ -66,8 +73,32 @@ def back_up(
     return Earned(jnp.where(branching, earned, first), jnp.maximum(values, blind), gains)
 
 
+def _best_children(steps: Steps, predicted: jax.Array, vectors: jax.Array) -> jax.Array:
+    """`[B, R, M]` each edge's child, or one of those most in use if that earns more there."""
+    sheet, size = steps.sheet, len(vectors)
+    use = jnp.zeros(size, jnp.float32).at[sheet.child].add(1 / jnp.float32(1 + sheet.edge_rank))
+    shelf = jax.lax.top_k(use.at[-1].set(0), min(_SHELF, size))[1]
+    frame = jnp.full(size, -1).at[sheet.child].max(steps.target[:, None, None]).at[-1].set(-1)
+    fits = (frame[shelf] == steps.target[:, None])[:, None]
+
+    def of_slot(slot: tuple[jax.Array, jax.Array]) -> jax.Array:
+        likelihood, child = slot
+        weights = predicted * likelihood[:, None]
+        offers = jnp.where(fits, weights @ vectors[shelf].T, -jnp.inf)
+        better = offers.max(axis=-1) > jnp.sum(weights * vectors[child], axis=-1)
+        return jnp.where(better, shelf[offers.argmax(axis=-1)], child)
+
+    slots = steps.likelihood.swapaxes(0, 1), jnp.moveaxis(sheet.child, -1, 0)
+    return jnp.moveaxis(jax.lax.map(of_slot, slots), 0, -1)
+
+
 def _follow_edges(
-    steps: Steps, predicted: jax.Array, vectors: jax.Array, tails: TailValues, obeys: bool
+    steps: Steps,
+    predicted: jax.Array,
+    vectors: jax.Array,
+    child: Array,
+    tails: TailValues,
+    obeys: bool,
 ) -> tuple[jax.Array, jax.Array]:
     """The `[B, R, W]` vectors that await each row's next states, and each edge's `[B, R, M]` gain.
 
@@ -79,7 +110,7 @@ def _follow_edges(
     action = jnp.argmax(jnp.where(kept[..., None], offers, pooled), axis=-1)
     offer = decide(offers, action)
     repeating = steps.on_frames(blind).swapaxes(1, 2)
-    child = jnp.where(kept, steps.sheet.child, -1)
+    child = jnp.where(kept, child, -1)
 
     # A slot at a time, so that no array has a row of weights for every edge.
     def add_slot(after: jax.Array, slot: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:

@@ -209,7 +209,9 @@ class _Sweeper:
         if self._layers > 1:
             controller = self._controller_at(old.count)
         whole = self._graph.kept_states is None and self._graph.kept_observations is None
-        given = below.back_up(*controller, old.policy, both, obeys=whole)
+        # Layer by layer the visits are exact, so on its own model no change of child can lose.
+        shops = whole and self._layers > 1
+        given = below.back_up(*controller, old.policy, both, obeys=whole, shops=shops)
 
         step = shares.Step(
             values,

@@ -22,7 +22,7 @@ _PIECE = 2**21
 _LEAST_SHARE = 0.25
 """A single state's policy may suit an edge that has this share of its mass there."""
 _MOST_STEPS = 30
-_OTHER_STARTS = 1e-3
+_OTHER_STARTS = 1e-9
 """The visits of a controller are followed so far, and count a first action that is not best so."""
 
 
