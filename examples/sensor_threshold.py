@@ -18,7 +18,7 @@ from jaxbounds import domains
 
 HORIZON = 15
 BELIEF = np.array([0.93, 0.07])
-WORST, BEST = 0.525, 0.675
+WORST, BEST = 0.5, 0.6
 """The accuracies to search between."""
 POPULATION = 16
 UNPROVEN = -1

@@ -57,7 +57,7 @@ def prepare(model: Model, graph: Graph, tails: str | Tails) -> GraphTails:
         return GraphTails(
             recurrence, custom_tails.resolve_tails(model, graph.horizon, tails).values.upper_v
         )
-    tails = custom_tails.check_shape(tails, (model.num_states,))
+    tails = custom_tails.check_shape(model, tails, None)
     if not is_traced(tails):
         custom_tails.check_against(tails, worst=tails.upper, attainable=tails.lower)
     return GraphTails(recurrence, tails.upper[None])
