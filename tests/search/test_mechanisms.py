@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
+import xarray
 from scipy import sparse
 
 import jaxbounds as jb
@@ -200,3 +201,25 @@ def test_a_lower_tail_above_the_worst_policy_is_refused(horizon, lower):
 def test_very_loose_tails_do_not_widen_the_margin():
     tails = jb.Tails(np.full((6, 2), 1e15), np.full((6, 2), -1e15))
     assert jb.certify(domains.tiger(), horizon=5, tails=tails).gap <= 1e-6
+
+
+def test_dropped_states_earn_nothing_beyond_a_long_horizon(monkeypatch):
+    monkeypatch.setattr(capacity, "_WIDE_FRAME", 0)
+    monkeypatch.setattr(capacity.Capacity, "first", lambda problem: capacity.Capacity(2, 8))
+    problem = scattered(0)
+    check(problem._replace(reward=problem.reward / 100 + 1, discount=0.6), 6, max_nodes=300)
+
+
+def test_labelled_tails_are_aligned():
+    steps = np.arange(4.0)[:, None] * [1, 1]
+    model = domains.tiger()
+    upper, lower = steps * [11, 12], steps * [-101, -102]
+    labelled = (
+        xarray.DataArray(side[:, ::-1], {"state": list(model.state_names[::-1])}, ("n", "state"))
+        for side in (upper, lower)
+    )
+    plain, aligned = (
+        jb.certify(model, horizon=3, belief=[0.9, 0.1], tails=tails, max_nodes=1)
+        for tails in (jb.Tails(upper, lower), jb.Tails(*labelled))
+    )
+    assert plain.upper == aligned.upper

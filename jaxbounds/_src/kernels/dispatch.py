@@ -12,6 +12,7 @@ from jaxbounds._src.base.arrays import pad
 
 _WORTH_COMPILING = 2**23
 """The entries that one shape of one kernel reads in NumPy in about the time of a compilation."""
+_COMPILER_BYTES = 2**27
 _CHUNK_ENTRIES = 2**18
 """About what the processor's cache holds."""
 
@@ -25,7 +26,9 @@ def compiled(kernel: Callable[..., Any], **static: Hashable) -> Any:
 class Dispatcher:
     """Counts the work of one run, so the same run makes the same choices and the same roundings."""
 
-    def __init__(self) -> None:
+    def __init__(self, memory: float) -> None:
+        """Nothing is compiled where the compiler would take much of the run's `memory`."""
+        self._enough = _WORTH_COMPILING if memory > 4 * _COMPILER_BYTES else np.inf
         self._work: dict[Hashable, float] = collections.defaultdict(float)
 
     def map(
@@ -52,7 +55,7 @@ class Dispatcher:
             chunk = [x[start : start + size] for x in rows]
             if 4 * len(chunk[0]) >= size:  # A smaller one would be mostly padding.
                 self._work[key] += len(chunk[0]) * entries
-                if self._work[key] > _WORTH_COMPILING:
+                if self._work[key] > self._enough:
                     chunk = [pad(x, size) for x in chunk]
                     results.append(compiled(kernel, **static)(*shared, *chunk))
                     continue

@@ -70,10 +70,10 @@ class Budget:
     def fits(self, bytes_used: float, bytes_each: float) -> int:
         """How many more things of a size fit in memory.
 
-        Only a third of it is handed out: a table is held twice while it moves to a larger
-        allocation, and a sweep copies the part of the graph that it works on.
+        Only a quarter of it is handed out: a table is held twice while it moves to a larger
+        allocation, a sweep copies its part of the graph, and the controller has its chains.
         """
-        return math.floor(min(max(self.memory / 3 - bytes_used, 0) / bytes_each, 2**40))
+        return math.floor(min(max(self.memory / 4 - bytes_used, 0) / bytes_each, 2**40))
 
     def room(self, bytes_used: float, bytes_per_node: float) -> tuple[int, str]:
         """How many more nodes may be made, and which limit says so."""

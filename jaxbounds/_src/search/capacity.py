@@ -21,6 +21,7 @@ _LEAST_NODES = 16
 _WIDE_FRAME = 2048
 """Frames up to this wide beat state sets of any size, since their nodes share bounds."""
 _MOST_SINGLE_BYTES = 2**26
+_SECONDS_PER_LAYER = 1e-4
 _SECONDS_PER_ENTRY = 1e-7
 """About what a few rounds take, for each value in the graph."""
 
@@ -104,6 +105,9 @@ def make_graph(
     fixed = problem.nbytes + tails.nbytes
     if not budget.fits(fixed, _root_bytes(tails, problem, frames.width, slots)):
         raise LimitReached("memory_limit")
+    budget.reserved = _SECONDS_PER_LAYER * tails.top  # The last sweep cannot be cut short.
+    if budget.seconds_left < budget.reserved:
+        raise LimitReached("time_limit")
     size = (
         8
         * frames.size

@@ -37,7 +37,7 @@ class Goal:
         problem = self.problem
         sizes = np.ldexp(np.abs(problem.reward[problem.reward != 0]), problem.exponent)
         # A value of 0 is no yardstick, so an ordinary reward stands in for it.
-        ordinary = 1e-4 * np.quantile(sizes, 0.25) if sizes.size else 1.0
+        ordinary = min(1e-4 * np.quantile(sizes, 0.25), 1) if sizes.size else 1
         if left <= 1e-6 * max(abs(proof.lower.value), abs(proof.upper.value), ordinary):
             return LimitReached("converged")
         return LimitReached(

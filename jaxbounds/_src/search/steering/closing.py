@@ -114,8 +114,13 @@ class Closer:
         return None
 
     def _most_nodes(self) -> int:
-        """A policy is to have no more nodes than the graph has, in each layer."""
-        return self._manager.budget.nodes * self._graph.layers
+        """A policy is to have no more nodes than the graph has, in each layer.
+
+        The chains of a few drafts must also fit in memory.
+        """
+        graph, budget = self._graph, self._manager.budget
+        fit = budget.memory / (150 * (graph.moves.most_edges + 4) * graph.width)
+        return int(min(budget.nodes, fit + 1) * graph.layers)
 
     def _settle(self, now: Draft) -> None:
         """Prunes a proven controller that has grown too large, and keeps it if it is the best."""

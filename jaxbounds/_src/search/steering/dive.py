@@ -37,6 +37,7 @@ class Dive:
         deepest = (
             tuning.DEEP * min(graph.problem.steps, 200) if outlook.cautious else tuning.SHALLOW
         )
+        last_new = 0
         for depth in range(graph.tails.top or int(deepest)):
             whole, removable = self._gaps(edges)
             if last - budget.nodes < most / 4:
@@ -44,9 +45,10 @@ class Dive:
                 removable *= (graph.discount**depth * whole > bar) & outlook.cautious
             beam = max(outlook.temper.beam * (last - budget.nodes), 2)
             chosen = flow.draw(self._rng, edges.visits * removable, beam)
-            if not chosen.size or budget.spent:
+            if not chosen.size or budget.spent or depth > last_new + tuning.IDLE:
                 break
-            edges = self._step(edges.take(chosen))
+            nodes, edges = budget.nodes, self._step(edges.take(chosen))
+            last_new = depth if budget.nodes > nodes else last_new
         self._climb()
         return self._sites
 

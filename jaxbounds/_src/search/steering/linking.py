@@ -23,7 +23,8 @@ class Packer:
     """Keeps the shelves of nodes, and what the packing programme reads of each node."""
 
     def __init__(self, graph: Graph) -> None:
-        self._graph, self._dispatcher, self._rng = graph, Dispatcher(), np.random.default_rng(0)
+        self._graph, self._rng = graph, np.random.default_rng(0)
+        self._dispatcher = Dispatcher(graph.moves.budget.memory)
         self.nodes = _Nodes(
             belief=(np.float32, graph.width), floor=(float, graph.layers, graph.num_actions)
         )

@@ -41,6 +41,7 @@ class Search:
         self._recent = np.array([0, 0, tuning.HEAD_START / 2])  # Each kind's work, lately.
         self._seconds = np.zeros(3)  # What a whole turn of each kind took last.
         self._harvested, self._next_harvest = -np.inf, self._budget.work + tuning.HEAD_START
+        self._least_reserved = self._budget.reserved
         self.within: TailStore | None = None
         manager.policies.improve_roots()
         proof.take_graph(self._graph)
@@ -133,7 +134,7 @@ class Search:
         self._next_harvest = budget.work + tuning.BETWEEN_HARVESTS * (budget.work - work)
         # The end of a run harvests once more, and with a horizon sweeps the whole graph.
         sweeping = self._seconds[_OPTIMISTIC] / 3 * (self._graph.layers > 1)
-        budget.reserved = min(
+        budget.reserved = self._least_reserved + min(
             1.2 * (budget.clock.work_seconds - start + sweeping), budget.seconds / 5
         )
 

@@ -54,6 +54,7 @@ MEMORY = 0.75  # How much of past rounds' visits is remembered.
 # A dive.
 SHALLOW = 2  # The steps of an optimistic one with no horizon.
 DEEP = 2.5  # The most of a cautious one, in discounted horizons.
+IDLE = 8  # It ends after so many steps through known nodes.
 THREAD = 0.9  # Its last path goes on while its gap is worth this share of the root's.
 SPARE = 1e-3  # With a horizon, how much an action that is not taken counts.
 
