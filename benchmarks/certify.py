@@ -1,4 +1,4 @@
-"""`certify` with a horizon: gaps, start-up, memory, the backup, and what sharing buys.
+"""`certify` alone: start-up, kernels, gaps with a horizon, growth, and what sharing buys.
 
     JAXBOUNDS_CORPUS=FOLDER python benchmarks/certify.py [SECTION ...]
 
@@ -6,30 +6,37 @@ Times leave out compilation unless they say otherwise. It takes about three minu
 """
 
 import argparse
+import functools
 import json
-import os
 import subprocess
 import sys
+import tracemalloc
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
-from measuring import median_seconds, peak_mib, print_heading, print_row
+from measuring import (
+    IMPORT,
+    JAXBOUNDS,
+    corpus,
+    median_seconds,
+    peak_mib,
+    print_heading,
+    print_row,
+    run_cold,
+)
 from scipy import sparse
 
 import jaxbounds as jb
 from jaxbounds import domains
-from jaxbounds._src.kernels.frames import Links, back_up_links
+from jaxbounds._src.kernels.dispatch import compiled
+from jaxbounds._src.kernels.graph_backups import Linked, back_up_links
+from jaxbounds._src.kernels.packing import pack
+from jaxbounds._src.kernels.sparse import Sparse
 
 Rows = Iterator[tuple[object, ...]]
-
-
-def corpus() -> Path:
-    """The folder of public model files."""
-    if "JAXBOUNDS_CORPUS" not in os.environ:
-        raise SystemExit("set JAXBOUNDS_CORPUS to the folder of public model files")
-    return Path(os.environ["JAXBOUNDS_CORPUS"])
 
 
 def work(cert: jb.Certificate) -> str:
@@ -62,58 +69,83 @@ def gaps() -> Rows:
 
 def start() -> Rows:
     """Tiger at H=15, once compiled and from a cold start with no compilation cache."""
-    environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
-
-    def python(*arguments: str) -> Callable[[], object]:
-        command = [sys.executable, *arguments]
-        return lambda: subprocess.run(command, env=environment, capture_output=True, check=True)
-
     model = domains.tiger()
     jb.certify(model, horizon=15)
-    (warm,) = median_seconds(lambda: jb.certify(model, horizon=15), repeats=21)
     imports, cold = median_seconds(
-        python("-c", "import jax, chex"),
-        python("-m", "jaxbounds", "certify", "tiger", "--horizon", "15"),
+        lambda: run_cold(*IMPORT),
+        lambda: run_cold(*JAXBOUNDS, "certify", "tiger", "--horizon", 15),
         repeats=5,
     )
+    (warm,) = median_seconds(lambda: jb.certify(model, horizon=15), repeats=21)
     yield "Tiger, H=15", "median", "target"
-    yield "`certify`, once compiled", f"{1e3 * warm:.0f} ms", "50 ms"
+    yield "`certify`, called again", f"{1e3 * warm:.0f} ms", "50 ms"
     yield '`python -c "import jax, chex"`', f"{imports:.2f} s", ""
-    yield "the command, cold", f"{cold:.2f} s, or {cold / imports:.1f} times that", "4 times"
+    yield "the command, cold", f"{cold:.2f} s, or {cold / imports:.1f} times that", "1.6 times"
 
 
-def backup() -> Rows:
-    """Thirty sweeps of the upper backup over a random graph, jit-compiled and in NumPy."""
-    yield "edges", "jit", "NumPy", "NumPy over jit"
-    for edges in (2**12, 2**16):
-        ours, theirs = backup_nanoseconds(edges)
-        yield f"{edges:,}", f"{ours:.1f} ns an edge", f"{theirs:.1f} ns", f"{theirs / ours:.1f}"
+def kernels() -> Rows:
+    """The two heaviest kernels on the host and under `jit`, at the sizes of Hallway's graph."""
+    rng, (edges, nodes, actions, width, count) = np.random.default_rng(0), (2**14, 1000, 5, 64, 16)
+    shapes = (256, count, width), (256, count, actions), (256, width), (256, actions)
+    programmes = [rng.dirichlet(np.ones(s[-1]), s[:-1]).astype(np.float32) for s in shapes]
+    column, pairs = rng.integers(nodes, size=8 * edges), edges // 16
+    links = Sparse.by_rows(np.full(edges, 8), column, rng.random(8 * edges), nodes)
+    owners = Sparse.by_rows(np.full(pairs, 16), np.arange(edges), np.ones(edges), edges)
+    linked = Linked(rng.random((pairs, 1)), rng.random((edges, 1, actions)), links, owners)
+    sweep = (0.95, linked, rng.random((nodes, 1, actions)))
+    yield "kernel", "on the host", "under `jit`"
+    cases: list[tuple[str, Callable[..., Any], Any, dict[str, int], int]] = [
+        ("the packing programme", pack, programmes, {"pivots": count // 2}, 256),
+        ("the backup through links", back_up_links, sweep, {}, edges),
+    ]
+    for name, kernel, arguments, static, rows in cases:
+        with jax.enable_x64(True):
+            host = functools.partial(kernel, *arguments, **static)
+            device = functools.partial(compiled(kernel, **static), *jax.device_put(arguments))
+            seconds = median_seconds(host, functools.partial(finish, device), repeats=21)
+        yield name, *(f"{1e6 * t / rows:.2g} µs an edge" for t in seconds)
 
 
-def backup_nanoseconds(edges: int, actions: int = 5, sweeps: int = 30) -> list[float]:
-    """The time for one edge and one sweep, both ways, after checking that they agree."""
-    rng, nodes, discount = np.random.default_rng(0), edges // 64, 0.95
-    tail, base = np.full((nodes, actions), 100.0), rng.random((nodes, actions))
-    pair = np.sort(rng.integers(nodes * actions, size=edges, dtype=np.uint32))
-    mass = 1 / np.bincount(pair)[pair]
-    target = rng.integers(nodes, size=edges, dtype=np.uint32)
-    edge_tail, scale = np.outer(tail[0], mass), 0.99 * mass
-    links = Links(pair, edge_tail.T.copy(), target, scale)
+def finish(function: Callable[[], jax.Array]) -> None:
+    """Calls a compiled function, and waits for it."""
+    function().block_until_ready()
 
-    def in_numpy() -> np.ndarray:
-        upper = tail
-        for _ in range(sweeps):
-            edge = (edge_tail - scale * (tail - upper).T.take(target, axis=1)).max(axis=0)
-            children = np.bincount(pair, edge, upper.size).reshape(upper.shape)
-            upper = np.minimum(upper, base + discount * children)
-        return upper
 
-    def compiled() -> np.ndarray:
-        return np.asarray(back_up_links(discount, sweeps, 0.0, tail, tail, base, links))
+def rounding() -> Rows:
+    """Models whose numbers strain float64."""
+    half, hear = np.full((2, 2), 0.5), [[0.85, 0.15], [0.15, 0.85]]
+    reward = [[-1, -100, 10, -1e12], [-1, 10, -100, -1e12]]
+    penalty = jb.tabular([np.eye(2), half, half, np.eye(2)], [hear, half, half, hear], reward)
+    done, pays = np.array([[0, 0, 1]] * 3), [[-1, 1, -1e4], [-1, -1e4, 1], [0, 0, 0]]
+    tables = [np.eye(3), done, done], [np.eye(3)] * 3, pays
+    inspection = jb.tabular(*tables, prior=[0.5, 0.5, 0], discount=0.9999)
+    yield "model", "target", "gap", "time"
+    for name, model, target in (
+        ("Tiger with an action that pays −10¹²", penalty, 1e-6),
+        ("an inspection with a penalty of 10⁴, at discount 0.9999", inspection, 1e-6),
+        ("Tiger at discount 0.9999", domains.tiger(discount=0.9999), 1e-2),
+    ):
+        cert = jb.certify(model, epsilon=target)
+        yield name, f"{target:g}", f"{cert.gap:.2g}", work(cert)
 
-    with jax.enable_x64(True):
-        np.testing.assert_allclose(compiled(), in_numpy())
-        return [1e9 * t / edges / sweeps for t in median_seconds(compiled, in_numpy, repeats=21)]
+
+def growth() -> Rows:
+    """Ten times the nodes, and ten times the horizon. Memory is the most that NumPy holds."""
+    tag, tiger = jb.load(corpus() / "TagAvoid.pomdp"), domains.tiger(discount=1)
+    yield "model", "horizon", "nodes", "time", "memory"
+    for name, model, horizon, nodes in (
+        *(("Tag", tag, None, nodes) for nodes in (1000, 10_000)),
+        *(("Tiger at discount 1", tiger, horizon, None) for horizon in (100, 1000)),
+    ):
+        run = functools.partial(
+            jb.certify, model, horizon=horizon, max_nodes=nodes, time_limit=None
+        )
+        cert = run()
+        tracemalloc.start()
+        run()
+        peak = tracemalloc.get_traced_memory()[1] / 2**20
+        tracemalloc.stop()
+        yield name, horizon or "none", f"{cert.nodes:,}", work(cert), f"{peak:.0f} MiB"
 
 
 def sparse_model(support: int, states: int = 20_000, actions: int = 3) -> jb.Model:
@@ -167,7 +199,8 @@ def sharing() -> Rows:
 
 def main() -> None:
     """Prints a Markdown table for each section."""
-    sections = {section.__name__: section for section in (start, backup, gaps, scale, sharing)}
+    every = start, kernels, gaps, rounding, growth, scale, sharing
+    sections = {section.__name__: section for section in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
     parser.add_argument("--support", type=int, help=argparse.SUPPRESS)

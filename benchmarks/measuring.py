@@ -1,14 +1,21 @@
 """What the benchmarks share: a clock, a gauge of memory, and Markdown tables."""
 
+import json
+import os
 import re
 import resource
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 _T = TypeVar("_T")
+JAXBOUNDS = [sys.executable, "-m", "jaxbounds"]
+IMPORT = [sys.executable, "-c", "import jax, chex"]
 
 
 def timed(function: Callable[[], _T]) -> tuple[_T, float]:
@@ -41,3 +48,27 @@ def print_heading(*cells: str, labels: int = 1) -> None:
     print()
     print_row(*cells)
     print_row(*["---"] * labels, *["---:"] * (len(cells) - labels))
+
+
+def corpus() -> Path:
+    """The folder of public model files."""
+    if "JAXBOUNDS_CORPUS" not in os.environ:
+        raise SystemExit("set JAXBOUNDS_CORPUS to the folder of public model files")
+    return Path(os.environ["JAXBOUNDS_CORPUS"]).resolve()
+
+
+def run_cold(*command: object) -> tuple[str, float]:
+    """What a command prints, and its wall time with no compilation cache."""
+    environment = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        output = subprocess.check_output(list(map(str, command)), cwd=folder, env=environment)
+        return output.decode(), time.perf_counter() - start
+
+
+def certify_cold(program: list[str], model: object, *flags: object) -> dict[str, Any]:
+    """The JSON of a `certify` command, with its `gap`, its `wall` time and its `work` added."""
+    output, wall = run_cold(*program, "certify", model, *flags, "--json")
+    result = json.loads(output)
+    work = result["seconds"] - result["compile_seconds"]
+    return {**result, "gap": result["upper"] - result["lower"], "wall": wall, "work": work}

@@ -136,7 +136,9 @@ def trusting(self, loops, values, tolerance):
 
 
 def from_the_first_layer(self, layer):
-    self._raise_gains(slice(layer, layer + 1), 1.5 * self._gains(slice(-1, None), slice(-2, -1)) + 0.1)
+    self._raise_gains(
+        slice(layer, layer + 1), 1.5 * self._gains(slice(-1, None), slice(-2, -1)) + 0.1
+    )
 
 
 def twice(graph, nodes, layers=slice(None)):
@@ -173,7 +175,7 @@ def check_long_horizons():
 
 
 def test_a_long_horizon_is_first_searched_as_if_it_had_no_end(monkeypatch):
-    assert 0.6**7 <= tuning.FAR
+    assert tuning.FAR >= 0.6**7
     check_long_horizons()
     side = bounds.Proof._side
     monkeypatch.setattr(bounds.Proof, "_side", lambda p, x, s: side(p, x - s * p._beyond[s > 0], s))

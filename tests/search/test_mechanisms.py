@@ -154,6 +154,12 @@ def test_tails_cut_short_stay_valid(seed, monkeypatch):
     check(oracle.random_problem(seed), 5, tails=TAILS[seed % 3], max_nodes=(1, 20)[seed % 2])
 
 
+@pytest.mark.parametrize("tails", TAILS)
+def test_the_tails_of_a_large_model_are_compiled(tails, monkeypatch):
+    monkeypatch.setattr(tail_store, "_WORTH_COMPILING", 0)
+    check(rooms(0), 4, tails=tails, max_nodes=5)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_your_own_tails(seed):
     problem = oracle.random_problem(seed, scale=1, discount=0.9)

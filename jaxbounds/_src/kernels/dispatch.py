@@ -1,7 +1,7 @@
 """Runs a kernel in NumPy until it has done enough work to pay for compiling it."""
 
-import collections
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -10,9 +10,10 @@ import numpy as np
 
 from jaxbounds._src.base.arrays import pad
 
-_WORTH_COMPILING = 2**23
-"""The entries that one shape of one kernel reads in NumPy in about the time of a compilation."""
-_COMPILER_BYTES = 2**27
+_WORTH_COMPILING = 2**24
+"""After so many entries in NumPy, a run is taken to be a long one."""
+_LEAST_SECONDS, _LEAST_BYTES = 4, 2**29
+"""A run with less than either cannot win back the time, or spare the memory, of the compiler."""
 _CHUNK_ENTRIES = 2**18
 """About what the processor's cache holds."""
 
@@ -23,42 +24,31 @@ def compiled(kernel: Callable[..., Any], **static: Hashable) -> Any:
     return jax.jit(functools.partial(kernel, **static))
 
 
-class Dispatcher:
-    """Counts the work of one run, so the same run makes the same choices and the same roundings."""
+class Batched:
+    """A kernel that treats the rows of its arrays independently, and accepts rows of zeros.
 
-    def __init__(self, memory: float) -> None:
-        """Nothing is compiled where the compiler would take much of the run's `memory`."""
-        self._enough = _WORTH_COMPILING if memory > 4 * _COMPILER_BYTES else np.inf
-        self._work: dict[Hashable, float] = collections.defaultdict(float)
+    It counts the work of one run, so the same run makes the same choices and the same roundings.
+    """
 
-    def map(
-        self,
-        kernel: Callable[..., Any],
-        shared: tuple[np.ndarray, ...],
-        rows: tuple[np.ndarray, ...],
-        entries: float,
-        **static: Hashable,
-    ) -> np.ndarray:
-        """`kernel(*shared, *rows, **static)`, for a kernel that treats its rows independently.
+    def __init__(
+        self, kernel: Callable[..., Any], seconds: float, memory: float, **static: Hashable
+    ) -> None:
+        self._kernel, self._static = kernel, static
+        affordable = seconds >= _LEAST_SECONDS and memory >= _LEAST_BYTES
+        self._left = _WORTH_COMPILING if affordable else math.inf
 
-        Args:
-            kernel: written over an array namespace. It must accept rows of zeros.
-            shared: what every row reads.
-            rows: arrays that share their first axis.
-            entries: about how many numbers the kernel goes through for each row.
-            static: its keyword arguments.
-        """
-        count, size = len(rows[0]), 2 ** int(np.clip(np.log2(_CHUNK_ENTRIES / entries), 3, 9))
-        key = (kernel, *(x.shape for x in shared), *(x.shape[1:] for x in rows), *static.values())
-        results = []
+    def __call__(self, *arrays: np.ndarray) -> np.ndarray:
+        """The kernel's result. The first array is the largest, and all calls' rows are alike."""
+        count, entries, results = len(arrays[0]), arrays[0][0].size, []
+        size = 2 ** int(np.clip(np.log2(_CHUNK_ENTRIES / entries), 3, 9))
         for start in range(0, count, size):
-            chunk = [x[start : start + size] for x in rows]
-            if 4 * len(chunk[0]) >= size:  # A smaller one would be mostly padding.
-                self._work[key] += len(chunk[0]) * entries
-                if self._work[key] > self._enough:
-                    chunk = [pad(x, size) for x in chunk]
-                    results.append(compiled(kernel, **static)(*shared, *chunk))
-                    continue
-            with np.errstate(all="ignore"):
-                results.append(kernel(*shared, *chunk, **static))
+            chunk = [x[start : start + size] for x in arrays]
+            self._left -= chunk[0].size
+            if self._left < 0 and 4 * len(chunk[0]) >= size:  # A smaller one is mostly padding.
+                results.append(
+                    compiled(self._kernel, **self._static)(*(pad(x, size) for x in chunk))
+                )
+            else:
+                with np.errstate(all="ignore"):
+                    results.append(self._kernel(*chunk, **self._static))
         return np.concatenate([np.asarray(result) for result in results])[:count]

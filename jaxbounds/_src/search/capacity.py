@@ -127,15 +127,17 @@ def _root_bytes(tails: TailStore, problem: Problem, width: int, slots: int) -> i
 
 
 def _make_frames(problem: Problem, states: int, budget: Budget) -> Frames:
-    widest = max(_WIDE_FRAME, _GROWTH * states)
+    widest, alive = max(_WIDE_FRAME, _GROWTH * states), int(problem.alive.sum())
     if problem.num_states > FEW_STATES:
         observed = lists_all_observations(problem.model)
-        if (part := find_frames(problem, observed, widest, budget)) is not None:
+        # A frame with most of the states is hardly narrower than one with all.
+        limit = alive * 3 // 4 if alive <= widest else widest
+        if (part := find_frames(problem, observed, limit, budget)) is not None:
             part = part[: problem.num_states]
             sizes = np.bincount(part[part >= 0])
             if sizes.sum() <= 2 * sizes.max(initial=0):
                 part = np.minimum(part, 0)  # One frame is hardly wider, and takes one leg a move.
             return FixedFrames(problem, part)
-    if problem.alive.sum() <= widest:
+    if alive <= widest:
         return FixedFrames(problem, np.where(problem.alive, 0, -1))
     return HeaviestStates(problem, states)

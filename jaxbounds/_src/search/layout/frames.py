@@ -7,12 +7,11 @@ other: each step keeps its heaviest states, so a node's cost does not follow the
 
 import numpy as np
 
-from jaxbounds._src.base.arrays import bucket
 from jaxbounds._src.search.layout.problem import Problem
 from jaxbounds._src.search.storage import Table, rank_within
 
 DROPPED = -1
-_LEAST_WIDTH = 8
+_WIDTH_STEP = 8
 
 
 class Frames(Table):
@@ -27,7 +26,7 @@ class Frames(Table):
     shared: bool
 
     def __init__(self, problem: Problem, width: int) -> None:
-        self.width = bucket(width, _LEAST_WIDTH)
+        self.width = int(width + -width % _WIDTH_STEP)
         self._nowhere = problem.nowhere
         super().__init__(states=(np.int32, self.width))
         starts = self.append(len(problem.start_states), states=problem.nowhere)

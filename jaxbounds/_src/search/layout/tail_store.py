@@ -10,16 +10,26 @@ import numpy as np
 
 from jaxbounds._src.kernels import custom_tails, rounding
 from jaxbounds._src.kernels.custom_tails import Tails
-from jaxbounds._src.kernels.tails import TailValues, advance, look_ahead, make_recurrence
+from jaxbounds._src.kernels.dispatch import compiled
+from jaxbounds._src.kernels.namespace import namespace
+from jaxbounds._src.kernels.tails import (
+    Recurrence,
+    TailValues,
+    advance,
+    look_ahead,
+    make_recurrence,
+)
 from jaxbounds._src.models.model import lists_all_observations
 from jaxbounds._src.search import fixed_point
 from jaxbounds._src.search.budget import Budget
 from jaxbounds._src.search.layout.problem import Problem
 
-_TIME_SHARE = 0.25
+_TIME_SHARE = 0.4
 _MEMORY_SHARE = 0.1
 """How much of the budget the tails may take."""
 _MOST_STEPS = 20_000
+_WORTH_COMPILING = 2**20
+"""With more entries in a row than this, the steps run under `jit`."""
 _CHEAP_WORK = 5e6
 """Up to this many multiplications the recurrence runs to the last digit."""
 _ROUGH_SLACK = 2e-3
@@ -131,9 +141,7 @@ class TailStore:
         return row + drift + self.columns.outward[column] * rounding.allowance(row, abs(drift), 0)
 
     def _widen(self, row: np.ndarray, before: np.ndarray) -> np.ndarray:
-        """Rounds outward a row whose entries are means of the rewards and of the row `before`."""
-        ceiling = self._top_reward + max(float(before.max()), 0)
-        return row + self.columns.outward * rounding.allowance(row, ceiling, self._problem.terms)
+        return _widen(row, before, self._top_reward, self._problem.terms)
 
     def _store(self, rows: list[np.ndarray]) -> None:
         problem, self._last = self._problem, len(rows) - 1
@@ -142,42 +150,43 @@ class TailStore:
             self._table[: problem.num_states, layer] = row
             self._table[problem.start_states, layer] = self._widen(problem.starts @ row, row)
 
-    def _step(self, row: np.ndarray) -> np.ndarray:
-        """The `[S, 2 A + 2]` tails for one more step left."""
-        columns = self.columns
-        upper_q, blind_q = row[:, columns.upper_q], row[:, columns.blind_q]
-        before = TailValues(upper_q, row[:, columns.upper_v], blind_q, row[:, -1], blind_q)
-        after = advance(self._recurrence, before)
-        new = np.column_stack([after.upper_q, after.upper_v, after.blind_q, after.lower_v])
-        new = self._widen(new, row)
-        if self.name != "uniform":
-            new[self._problem.terminal] = 0
-        return new
+    def _steps(self, row: np.ndarray, compiles: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Rows without end, each with the one for one more step left."""
+        problem, goes_on = self._problem, np.ones((self._problem.num_states, 1), bool)
+        goes_on[problem.terminal] = self.name == "uniform"
+        fixed = (self._recurrence, goes_on, self._top_reward, problem.terms)
+        kernel = compiled(_advance) if compiles else _advance
+        fixed = jax.device_put(fixed) if compiles else fixed
 
-    def _steps(self, row: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        def step(row: np.ndarray) -> np.ndarray:
+            return np.asarray(kernel(*fixed, row))
+
         if self.horizon is None:
-            yield from fixed_point.iterate(self._step, row)
+            yield from fixed_point.iterate(step, row)
         while True:
-            yield row, (row := self._step(row))
+            yield row, (row := step(row))
 
     def _unroll(self, first: np.ndarray, budget: Budget) -> list[np.ndarray]:
         """The rows from 0 steps left on, or with no horizon the best one. It sets `_drift`."""
         problem, columns = self._problem, self.columns
         work = len((self._recurrence.branches or self._recurrence).transitions.row)
-        deadline = budget.clock.work_seconds + _TIME_SHARE * budget.seconds_left
+        # A second pass starts from valid bounds, and may as well leave the time to the search.
+        again, compiles = bool(first.any()), first.size > _WORTH_COMPILING
+        deadline = budget.clock.work_seconds + _TIME_SHARE / (1 + again) * budget.seconds_left
         rows: list[np.ndarray] = []
         best = np.inf
-        steps = itertools.islice(self._steps(first), min(self.horizon or _MOST_STEPS, _MOST_STEPS))
+        steps = itertools.islice(
+            self._steps(first, compiles), min(self.horizon or _MOST_STEPS, _MOST_STEPS)
+        )
         for count, (before, row) in enumerate(steps, 1):
-            change = np.ascontiguousarray((row - before).T)
-            least, most = change.min(axis=1), change.max(axis=1)
+            least, most = map(
+                np.asarray, (compiled(_changes) if compiles else _changes)(row, before)
+            )
             rise = most[columns.upper].max()
             start = problem.start_mass @ (problem.starts @ row)
             start_change = (start - problem.start_mass @ (problem.starts @ before))[columns.upper_v]
             doubt = max(
-                rise - least[columns.upper_v]
-                if self.horizon or not first.any()
-                else max(rise, -start_change),
+                max(rise, -start_change) if again else rise - least[columns.upper_v],
                 (most - least)[columns.blind_q][start[columns.blind_q].argmax()],
                 (most - least)[columns.lower_v] * self._custom,  # It checks the user's tails.
             )
@@ -227,3 +236,25 @@ class TailStore:
             row[:] = self._widen(row, before * problem.steps)
         self._store(list(known))
         self.name = "custom"
+
+
+def _advance(recurrence: Recurrence, goes_on: Any, top_reward: Any, terms: Any, row: Any) -> Any:
+    """The `[S, 2 A + 2]` tails for one more step left, and 0 where nothing `goes_on`."""
+    columns = Columns(recurrence.reward.shape[1])
+    upper_q, blind_q = row[:, columns.upper_q], row[:, columns.blind_q]
+    before = TailValues(upper_q, row[:, columns.upper_v], blind_q, row[:, columns.lower_v], blind_q)
+    after = advance(recurrence, before)
+    new = namespace(row).column_stack([after.upper_q, after.upper_v, after.blind_q, after.lower_v])
+    return _widen(new, row, top_reward, terms) * goes_on
+
+
+def _widen(row: Any, before: Any, top_reward: Any, terms: Any) -> Any:
+    """Rounds outward a row whose entries are means of the rewards and of the row `before`."""
+    ceiling = top_reward + namespace(before).maximum(before.max(), 0)
+    return row + Columns(row.shape[1] // 2 - 1).outward * rounding.allowance(row, ceiling, terms)
+
+
+def _changes(row: Any, before: Any) -> tuple[Any, Any]:
+    """The least and the most by which each column has risen."""
+    change = (row - before).T.copy()
+    return change.min(axis=1), change.max(axis=1)

@@ -128,8 +128,12 @@ class Closer:
         if self.improves and size > self._most_nodes() and now.earned < self.enough:
             improver = Improver(self._graph, now.controller, now.values, now.visits)
             controller, kept = improver.pruned(0.85 * self._most_nodes()).reached()
-            now = Draft(Chain(self._graph, controller), now.values[kept], now.rows[kept])
-            now = now.proven(self.tolerance)
+            small = Draft(Chain(self._graph, controller), now.values[kept], now.rows[kept])
+            small = small.proven(self.tolerance)
+            # Single states that are not open yet make the graph larger, if that is needed.
+            gain = now.earned - (self.best.earned if self.best else small.earned)
+            if now.earned - small.earned <= gain / 2 or size > self._graph.nodes.size:
+                now = small
         if self.best is None or now.earned >= self.best.earned - self.tolerance:
             self.best = now
             if self.improves:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxbounds._src.base.arrays import pad, ranges
 from jaxbounds._src.kernels.backup import decide
-from jaxbounds._src.kernels.dispatch import Dispatcher
+from jaxbounds._src.kernels.dispatch import Batched
 from jaxbounds._src.kernels.packing import pack
 from jaxbounds._src.kernels.ranking import rank, to_anchors
 from jaxbounds._src.search.proof import links, upper
@@ -24,11 +24,12 @@ class Packer:
 
     def __init__(self, graph: Graph) -> None:
         self._graph, self._rng = graph, np.random.default_rng(0)
-        self._dispatcher = Dispatcher(graph.moves.budget.memory)
         self.nodes = _Nodes(
             belief=(np.float32, graph.width), floor=(float, graph.layers, graph.num_actions)
         )
         self._count = tuning.CANDIDATES // (1 if graph.width <= tuning.NARROW else 2)
+        budget = graph.moves.budget
+        self._solve = Batched(pack, budget.seconds, budget.memory, pivots=self._count // 2)
         self.add_nodes(np.arange(graph.nodes.size))
         self.restock(np.zeros(graph.nodes.size))
 
@@ -50,7 +51,7 @@ class Packer:
     def _prepare(self, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         if len(ids) <= self._count:
             return pad(ids, self._count, NONE), None
-        ids = self._rng.permutation(np.resize(ids, 2 ** (len(ids) - 1).bit_length()))
+        ids = self._rng.permutation(np.resize(ids, len(ids) + -len(ids) % self._count))
         return ids, to_anchors(self._graph.nodes.belief[ids]).astype(np.float32)
 
     def _gains(self, nodes: np.ndarray, layer: np.ndarray | int) -> np.ndarray:
@@ -82,14 +83,12 @@ class Packer:
         gains = np.maximum(self._gains(node, layer[:, None]), 0) * (node != NONE)[..., None]
         # Each programme is measured by its largest gain, so that it fits float32.
         unit = np.maximum(gains.reshape(len(node), -1).max(axis=1, keepdims=True), 1e-300)
-        programme = (
+        return self._solve(
             self.nodes.belief.take(np.maximum(node, 0), axis=0),
             (gains / unit[..., None]).astype(np.float32),
             shares,
             (np.minimum(slack, 1e6 * unit) / unit).astype(np.float32),
         )
-        entries = programme[0][0].size
-        return self._dispatcher.map(pack, (), programme, entries, pivots=self._count // 2)
 
     def _slack(self, edges: np.ndarray, layer: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """`[E, A]` how far each next action lies below the best, by single states alone."""
@@ -109,9 +108,9 @@ class Packer:
         """`[E, K]` the most promising nodes for the nearly best of the `[E, A]` next actions."""
         node = np.full((len(edges), self._count), NONE)
         # Far from the end of the horizon, neighbouring layers rank alike.
-        part = np.where(layer < 8, layer, 8 + (2 * np.log2(layer + 1)).astype(int))
+        band = np.where(layer < 8, layer, 8 + (2 * np.log2(layer + 1)).astype(int))
         first, counts = self._shelves.find(self._graph.edges.frame[edges])
-        for rows, (ids, anchors) in self._shelves.offers(first, counts, part):
+        for rows, (ids, anchors) in self._shelves.offers(first, counts, band):
             if anchors is None:
                 node[rows] = ids
                 continue
@@ -119,9 +118,10 @@ class Packer:
             unit = max(gains.max(), 1e-300)
             emphasis = np.maximum(now[rows] - decide(now[rows])[:, None] + 0.1 * unit, 0)
             emphasis = (emphasis / (0.1 * unit)).astype(np.float32)
-            shared = (anchors, (np.maximum(gains, 0) / unit).astype(np.float32))
-            best = self._dispatcher.map(
-                rank, shared, (shares[rows], emphasis), len(ids) / 8, count=self._count
-            )
-            node[rows] = ids[best]
+            offer = anchors, (np.maximum(gains, 0) / unit).astype(np.float32)
+            # One matrix product, which BLAS does faster than XLA on a CPU.
+            for part in slices(len(rows), 2**16 / len(ids)):
+                with np.errstate(over="ignore"):  # It means that the node does not fit.
+                    best = rank(*offer, shares[rows[part]], emphasis[part], count=self._count)
+                node[rows[part]] = ids[best]
         return node

@@ -154,7 +154,9 @@ class Policies:
         # Over several sweeps, a node with nothing to gain yet can gain from the others.
         chosen = promise > least if sweeps == 1 else best > UNKNOWN
         sites, own, action = sites[chosen], own[chosen], estimate[chosen].argmax(axis=1)
-        for part in slices(len(sites), 2 * graph.moves.budget.piece / (graph.width * graph.moves.most_edges + 1)):
+        for part in slices(
+            len(sites), 2 * graph.moves.budget.piece / (graph.width * graph.moves.most_edges + 1)
+        ):
             rows, new = own[part], own[part] == NONE
             node, layer = np.divmod(sites[part][new], graph.layers)
             rows[new] = vectors.add(graph.nodes.frame[node], layer, node)

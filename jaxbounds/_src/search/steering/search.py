@@ -62,13 +62,13 @@ class Search:
     def round(self, request: Request) -> None:
         """Takes the turn that is due, and harvests if the vectors are ahead of the controller."""
         budget, clock, kind = self._budget, self._budget.clock, self._next_kind()
+        if kind == _IMPROVING and self._closer.best is None:
+            return self._harvest(request.closed)
         share = min(budget.seconds_left / (1.3 * self._seconds[kind] + 1e-9), 1)
         start, work, gap = clock.work_seconds, budget.work, self._felt_gap
         if kind != _IMPROVING:
             self._rule.round(request._replace(cautious=kind == _CAUTIOUS, share=share))
             self._proof.take_graph(self._graph)
-        elif self._closer.best is None or self._is_ripe:
-            self._harvest(request.closed)
         else:
             self._aim(request.closed)
             self._closer.improve()
@@ -113,7 +113,8 @@ class Search:
         return (self._proof.gap + tuning.HOPE * self._hoped_gap) / (1 + tuning.HOPE)
 
     def _next_kind(self) -> int:
-        rate = self._gains / self._works
+        # Where nothing gains much beside the gap, all kinds are worth trying.
+        rate = self._gains / self._works + self._proof.gap / tuning.SLOW
         share = rate / rate.sum() + tuning.LEAST_SHARES
         if self._closer.best:  # A controller that lags behind the vectors has much to gain.
             share[_IMPROVING] += 2 * (1 - self._hoped_gap / self._proof.gap)

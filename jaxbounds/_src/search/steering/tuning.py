@@ -21,11 +21,12 @@ CAUTIOUS = Temper(beam=0.15, light=0.05, bar=0.0, least_mass=0.05, lower_effort=
 
 # Turns. Work is in about nanoseconds.
 LEAST_SHARES = (0.3, 0.1, 0.08)  # Of optimistic, cautious and improving turns, before their gains.
+SLOW = 1e11  # A kind that would need more work than this to close the gap gains nothing.
 RECALL = 0.6  # How much of a kind's past gains and work is remembered.
 HOPE = 0.5  # How much a gain of the vectors counts, beside a proven one.
 HEAD_START = 5e7  # The work before the first harvest, so that a tiny model needs only one.
 BETWEEN_HARVESTS = 6  # The work between two harvests, in harvests.
-LEAD = 0.01  # The share of the gap by which the vectors must lead for a harvest.
+LEAD = 0.003  # The share of the gap by which the vectors must lead for a harvest.
 
 # A round.
 ROUND_WORK = 2**17  # The weights that a quota holds, while the graph is small ...
