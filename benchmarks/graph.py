@@ -11,16 +11,14 @@ import argparse
 import dataclasses
 import functools
 import multiprocessing
-import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from measuring import peak_mib, print_heading, print_row
+from measuring import corpus, peak_mib, print_heading, print_row
 
 import jaxbounds as jb
 from jaxbounds import domains
@@ -39,7 +37,7 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
 def load(name: str) -> jb.Model:
     if name in DOMAINS:
         return getattr(domains, name)()
-    return jb.load(Path(os.environ["JAXBOUNDS_CORPUS"]) / name)
+    return jb.load(corpus() / name)
 
 
 def grow(model: jb.Model, nodes: int = NODES, seconds: float | None = None) -> jb.Certificate:

@@ -4,12 +4,10 @@ JAXBOUNDS_CORPUS=folder/of/models python benchmarks/policies.py
 """
 
 import functools
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measuring import print_heading, print_row, timed
+from measuring import corpus, print_heading, print_row, timed
 
 import jaxbounds as jb
 from jaxbounds import policies
@@ -59,7 +57,7 @@ def risks(model: jb.Model, endless: jb.Policy) -> None:
 
 
 def main() -> None:
-    model = jb.load(Path(os.environ["JAXBOUNDS_CORPUS"]) / "Hallway.pomdp")
+    model = jb.load(corpus() / "Hallway.pomdp")
     cert = jb.certify(model, **SEARCH)
     shrinking(model, cert)
     risks(model, cert.policy)

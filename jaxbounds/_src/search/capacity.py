@@ -22,6 +22,7 @@ _WIDE_FRAME = 2048
 """Frames up to this wide beat state sets of any size, since their nodes share bounds."""
 _MOST_SINGLE_BYTES = 2**26
 _SECONDS_PER_LAYER = 1e-4
+"""The least that one layer of a sweep takes."""
 _SECONDS_PER_ENTRY = 1e-7
 """About what a few rounds take, for each value in the graph."""
 
@@ -109,10 +110,7 @@ def make_graph(
     if budget.seconds_left < budget.reserved:
         raise LimitReached("time_limit")
     size = (
-        8
-        * frames.size
-        * frames.width
-        * (2 * frames.width + 6 * (tails.top + 1) * problem.num_actions)
+        16 * frames.size * frames.width * (frames.width + 3 * (tails.top + 1) * problem.num_actions)
     )
     singles &= frames.shared and not tails.exact_for_states
     singles &= size <= _MOST_SINGLE_BYTES and budget.fits(fixed, size) >= 4

@@ -56,13 +56,14 @@ def certify(
         epsilon: the absolute gap, or regret, that counts as closed.
         until: `"value"` runs until the gap is closed, `"action"` until one action is proven best.
         time_limit: in seconds, compilation left out. `None` means no limit.
-        max_nodes: the most beliefs to make.
+        max_nodes: the most beliefs to make. A single state counts once it is expanded.
         memory_limit: the bytes that the search may take, beyond the model and JAX itself; half of
             what is free by default.
         tails: what bounds the mass that leaves the tree: `"informed"`, `"mdp"`, the paper's
             `"uniform"`, or your own `Tails`.
         sharing: `"none"` is the paper's plain tree. `"merge"` joins equal beliefs, `"policies"`
-            also shares policies below (alpha vectors), and `"all"` also links like beliefs above.
+            also shares policies below (alpha vectors), and `"all"` also links each edge to several
+            nodes above.
         growth: `"gap"` grows in batches where the gap is largest. `"paper"` is the paper's
             deterministic exploration, one path and one state a step at a time.
         progress: whether a long run shows progress; by default on a terminal only.

@@ -17,25 +17,18 @@ from jaxbounds._src.search.freezing import freeze_later
 from jaxbounds._src.search.frozen import Graph
 from jaxbounds._src.search.goal import Goal
 from jaxbounds._src.search.layout.problem import Problem
-from jaxbounds._src.search.layout.tail_store import TailStore
 from jaxbounds._src.search.run import Run, Settings
-from jaxbounds._src.search.steering.manager import TreeManager
-from jaxbounds._src.search.steering.search import Search
 
 _MANY_STATES, _MANY_OBSERVATIONS = 64, 7
 """What "all" means for a model that does not list all its observations."""
 
 
-class _Fixed(Capacity):
-    def widened(self, manager: TreeManager, share: float) -> tuple[None, bool]:
-        return None, True
-
-
-class _NarrowRun(Run):
-    room: Capacity | None = None
-
-    def _begin(self, tails: TailStore, room: Capacity) -> Search:
-        return super()._begin(tails, self.room or room)
+def _room(model: Model, states: int, observations: int) -> Capacity | None:
+    if lists_all_observations(model):
+        return None
+    states = states if states < model.num_states else _MANY_STATES
+    observations = observations if observations < model.num_observations else _MANY_OBSERVATIONS
+    return Capacity(states, observations + 1)  # One more slot pools the others.
 
 
 def grow_for_masks(
@@ -72,14 +65,7 @@ def grow_for_masks(
         progress_bar(progress, bar_format="{elapsed} {desc}") as bar,
     ):
         budget = Budget(clock, interrupt, seconds, nodes, memory)
-        run = _NarrowRun(goal, Settings(tails, "all", "gap"), budget)
-        if not lists_all_observations(model):
-            states, observations = largest
-            states = states if states < model.num_states else _MANY_STATES
-            observations = (
-                observations if observations < model.num_observations else _MANY_OBSERVATIONS
-            )
-            run.room = _Fixed(states, observations + 1)  # One more slot pools the others.
+        run = Run(goal, Settings(tails, "all", "gap", _room(model, *largest)), budget)
 
         def report() -> None:
             bar.set_description_str(f"gap {run.proof.gap:.3g} with {budget.nodes:,} nodes", False)

@@ -25,11 +25,12 @@ class _Mark(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """The checked arguments of `certify` that steer the search."""
+    """The checked arguments of `certify` that steer the search, and any fixed `room` for nodes."""
 
     tails: str | Tails
     sharing: str
     growth: str
+    room: Capacity | None = None
 
 
 class Run:
@@ -48,7 +49,7 @@ class Run:
             self._stop_at_goal()
             self.budget.check()
             self.problem.list_dynamics(tails.horizon)
-            search = self._begin(tails, Capacity.first(self.problem))
+            search = self._begin(tails, self.settings.room or Capacity.first(self.problem))
             while True:
                 report()
                 self._stop_at_goal()
@@ -60,10 +61,8 @@ class Run:
 
     def _first_horizon(self) -> int | None:
         """A horizon whose end hardly counts is first searched as if there were none."""
-        custom = isinstance(self.settings.tails, Tails)
-        return (
-            None if self.problem.end_weight <= tuning.FAR and not custom else self.problem.horizon
-        )
+        is_far = self.problem.end_weight <= tuning.FAR
+        return None if is_far and isinstance(self.settings.tails, str) else self.problem.horizon
 
     def _make_tails(self, horizon: int | None) -> TailStore:
         tails = TailStore(self.problem, horizon, self.settings.tails, self.budget)
@@ -134,7 +133,9 @@ class Run:
         # Starting again is worth it only with more left than this graph has cost.
         affordable = budget.seconds_left > 1.5 * (budget.clock.work_seconds - self._began)
         affordable &= budget.max_nodes - budget.nodes > 3 * graph.nodes.size
-        if not (stuck or affordable):
+        if stuck and self.settings.room:
+            raise LimitReached("node_limit")
+        if self.settings.room or not (stuck or affordable):
             return None
         wider, unlisted = self._capacity.widened(search.manager, 0.01 if stuck else 0.5)
         if wider and capacity.can_widen(graph, budget):

@@ -154,7 +154,7 @@ class TailStore:
         """Rows without end, each with the one for one more step left."""
         problem, goes_on = self._problem, np.ones((self._problem.num_states, 1), bool)
         goes_on[problem.terminal] = self.name == "uniform"
-        fixed = (self._recurrence, goes_on, self._top_reward, problem.terms)
+        fixed: Any = (self._recurrence, goes_on, self._top_reward, problem.terms)
         kernel = compiled(_advance) if compiles else _advance
         fixed = jax.device_put(fixed) if compiles else fixed
 

@@ -18,7 +18,6 @@ def link(
     node: np.ndarray,
     share: np.ndarray,
     layer: np.ndarray | None = None,
-    margin: float = 0.0,
 ) -> None:
     """Links edges to nodes, as far as they fit, and what is left of them to the single states.
 
@@ -28,8 +27,7 @@ def link(
         weights: `[E, W]` theirs.
         node: `[E, K]` the proposed nodes, or `NONE`.
         share: `[E, K]` their proportions. Any numbers will do.
-        layer: `[E]` if given, an edge keeps its old links unless the new are better there ...
-        margin: ... by at least this for each unit of its mass.
+        layer: `[E]` if given, an edge keeps its old links unless the new are no worse there.
     """
     table = graph.edges
     usable = (node != NONE) & (share > 0) & (share < 1e9) & ~table.pooled[edges, None]
@@ -39,16 +37,17 @@ def link(
     load = links @ graph.nodes.belief[: graph.nodes.size]
     # One factor for each edge brings its fullest state just short of full.
     fullest = (load / (weights + 1e-300)).max(axis=1)
-    factor = (1 - 2.0**-52 * (node.shape[1] + 4)) / np.where(fullest > 1e-200, fullest, np.inf)
+    short = 1 - 2.0**-52 * (node.shape[1] + 4)
+    factor = short / np.where(fullest > 1e-200, fullest, np.inf)
     links.value *= np.repeat(factor, counts)
     if graph.singles is not None:
-        rest = weights * (1 - 2.0**-52 * (node.shape[1] + 4)) - load * factor[:, None]
+        rest = weights * short - load * factor[:, None]
         links = _with_singles(graph, graph.singles, edges, links, rest)
     if layer is not None:
         old, new = (
             decide(graph.edge_upper(edges, layer, x)) for x in (graph.links_of(edges), links)
         )
-        better = (new <= old - margin * table.mass[edges]) | (table.num_links[edges] == 0)
+        better = (new <= old) | (table.num_links[edges] == 0)
         if not better.all():
             edges, kept = edges[better], better.repeat(links.counts)
             links = Sparse.by_rows(links.counts[better], links.column[kept], links.value[kept], 0)
@@ -85,10 +84,8 @@ def _store(graph: Graph, edges: np.ndarray, links: Sparse) -> None:
     """Appends the links. Once half of the table is replaced links, it is written afresh."""
     table, counts = graph.edges, links.counts
     graph.stale_links += int(table.num_links[edges].sum())
-    table.first_link[edges], table.num_links[edges] = (
-        graph.links.size + counts.cumsum() - counts,
-        counts,
-    )
+    table.first_link[edges] = graph.links.size + counts.cumsum() - counts
+    table.num_links[edges] = counts
     graph.links.append(len(links.value), node=links.column, scale=links.value)
     graph.most_links = max(graph.most_links, int(counts.max(initial=0)))
     if graph.stale_links > max(graph.links.size // 2, 2**16):

@@ -26,14 +26,11 @@ class Sweeper:
 
     def once(self) -> float:
         """One backup in every layer. Returns the most that any pair gained."""
-        if self._graph.layers == 2:
+        layers, first = self._graph.layers, self._graph.exact_layers
+        if first >= layers:
             return 0.0
-        if self._graph.layers == 1:
-            return self._raise_gains(slice(None), self._gains(slice(None), slice(None)))
-        first = self._graph.exact_layers
-        return self._raise_gains(
-            slice(first, None), self._gains(slice(first, None), slice(first - 1, -1))
-        )
+        now, after = (slice(first, None), slice(first - 1, -1)) if first else (slice(1), slice(1))
+        return self._raise_gains(now, self._gains(now, after))
 
     def in_layer(self, layer: int) -> None:
         """With a horizon, one backup in one layer."""

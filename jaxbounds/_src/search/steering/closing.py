@@ -66,9 +66,8 @@ class Closer:
         for _ in range(tuning.IMPROVEMENTS):
             if self._manager.budget.spent:
                 break
-            if not (
-                better := self._improved(now, now.controller, now.values, now.rows, now.visits)
-            ):
+            better = self._improved(now, now.controller, now.values, now.rows, now.visits)
+            if better is None:
                 break
             now = better
         if now is not self.best:
@@ -76,9 +75,8 @@ class Closer:
 
     def _spell_out(self, plans: np.ndarray | None) -> Draft:
         controller, rows = self._vectors.spell_out(self._manager.policies.first, plans)
-        return Draft(Chain(self._graph, controller), self._vectors.values[rows], rows).proven(
-            self.tolerance
-        )
+        draft = Draft(Chain(self._graph, controller), self._vectors.values[rows], rows)
+        return draft.proven(self.tolerance)
 
     def _improved(
         self,
@@ -141,11 +139,8 @@ class Closer:
 
     def _own_rows(self, now: Draft) -> np.ndarray:
         """Gives each node a vector of its own, which no backup overwrites."""
-        vectors, rows, (frame, layer, _, move, _, _) = (
-            self._vectors,
-            now.rows.copy(),
-            now.controller,
-        )
+        vectors, rows = self._vectors, now.rows.copy()
+        frame, layer, _, move, _, _ = now.controller
         # The first node that stems from one of the controller's own vectors keeps it.
         keeps = np.zeros(len(rows), bool)
         keeps[np.unique(rows, return_index=True)[1]] = True

@@ -128,6 +128,7 @@ class TreeManager:
     def _refresh(
         self, edges: np.ndarray, layer: np.ndarray, weights: np.ndarray, least: float
     ) -> None:
+        """Chooses the edges' vectors, and links those that have more than the `least` mass."""
         graph, layered = self.graph, self.graph.layers > 1
         # With at most one step left the tails are exact.
         if layered and not (open_ := layer > 1).all():
@@ -136,14 +137,9 @@ class TreeManager:
         self.budget.charge(1e6 + len(edges) * (2000 + 25 * graph.width))
         if self.packer and least < 1:
             rows = np.unique(edges, return_index=True)[1]
-            fixed = graph.edges.pooled[edges[rows]] | (layered & self.edges.exact[edges[rows]])
-            if (
-                rows := rows[
-                    (graph.edges.mass[edges[rows]] > least)
-                    & ~fixed
-                    & (layer[rows] >= graph.exact_layers)
-                ]
-            ).size:
+            fixed = graph.edges.pooled[edges] | (layered & self.edges.exact[edges])
+            wanted = (graph.edges.mass[edges] > least) & (layer >= graph.exact_layers) & ~fixed
+            if (rows := rows[wanted[rows]]).size:
                 own = self.edges.own[edges[rows]]
                 self.packer.relink(edges[rows], layer[rows], weights[rows], own)
 
@@ -182,10 +178,8 @@ class TreeManager:
         self._add_nodes(edges[rows[first]], belief[rows[first]])
         placed = child != NONE
         edges, site = edges[placed], (child[placed], layer[placed])
-        table.own[edges], table.exact[edges] = (
-            child[placed],
-            (whole * ~kept)[placed].sum(axis=1) < 1e-14,
-        )
+        table.own[edges] = child[placed]
+        table.exact[edges] = (whole * ~kept)[placed].sum(axis=1) < 1e-14
         table.grown[edges] += 1
         follows = self.policies.edges.follows[edges, layer[placed]]
         values = self.policies.vectors.values[np.maximum(follows, 0)]
