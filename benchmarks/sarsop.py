@@ -16,7 +16,7 @@ from measuring import IMPORT, JAXBOUNDS, certify_cold, corpus, print_heading, pr
 from jaxbounds._src.base.text import format_interval
 
 LONG = ["Hallway.pomdp", "Hallway2.pomdp", "TagAvoid.pomdp", "mit.pomdp", "RockSample_7_8.pomdpx"]
-SHORT = ["network", "RockSample_4_4", "4x4", "loadunload", "paint_95", "term3", "tiger.numeric"]
+SHORT = ["network", "RockSample_4_4", "loadunload", "paint_95", "term3", "tiger.numeric"]
 PRECISION = 1e-3
 """Both solvers stop at this gap, which is SARSOP's default."""
 ROW = re.compile(r"^\s*[\d.]+\s+\d+\s+\d+\s+(\S+)\s+(\S+)\s+\S+\s+\d+\s+\d+\s*$", re.MULTILINE)

@@ -33,9 +33,9 @@ class Sweeper:
         return self._raise_gains(now, self._gains(now, after))
 
     def in_layer(self, layer: int) -> None:
-        """With a horizon, one backup in one layer."""
-        now = slice(layer, layer + 1)
-        self._raise_gains(now, self._gains(now, slice(layer - 1, layer)))
+        """With a horizon, one backup in one layer. It forgets what links that are gone proved."""
+        gains = self._gains(slice(layer, layer + 1), slice(layer - 1, layer))[:, 0]
+        self._graph.nodes.gain[self._node, layer, self._action] = np.maximum(gains, 0)
 
     def sweep(self, count: int, least: float) -> None:
         """Backs up each layer in turn; or the only one `count` times, until none gains `least`."""

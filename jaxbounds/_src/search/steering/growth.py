@@ -19,6 +19,7 @@ class GapGrowth:
         self._manager, self._graph = manager, manager.graph
         self._rng = np.random.default_rng(0)
         self._first_lower = manager.root_bounds()[0]
+        self._widening = 1.0
         self._open_singles()
 
     def round(self, request: Request) -> None:
@@ -27,7 +28,9 @@ class GapGrowth:
         # While the lower bound has hardly moved, what pays lies further off than links can tell.
         trust = tuning.TRUST * (lower - self._first_lower > (upper - lower) / 4)
         outlook = Outlook.draw(self._rng, request.cautious, trust)
-        quota = self._quota() * request.share
+        quota, nodes = self._quota() * request.share, manager.budget.nodes
+        if not outlook.cautious:
+            outlook = outlook._replace(window=min(outlook.window * self._widening, 1))
         least = tuning.LEAST_GAIN * (upper - lower) / self._graph.problem.steps
 
         manager.policies.begin_round()
@@ -37,6 +40,9 @@ class GapGrowth:
         self._credit(pairs, edges)
         edges = self._refresh(edges, quota, outlook)
         dived = Dive(manager, outlook, request.tolerance, self._rng).run(edges, 2 * quota)
+        if not outlook.cautious:  # A flow that finds too little to grow should take more actions.
+            factor = 3 if manager.budget.nodes - nodes < tuning.FILL * quota else 1 / 2
+            self._widening = float(np.clip(self._widening * factor, 1, tuning.WIDENING))
         self._back_up_upper(quota, least)
         self._back_up_lower(dived, quota, least, outlook.temper.lower_effort)
 
@@ -46,7 +52,8 @@ class GapGrowth:
     def _quota(self) -> float:
         """How many nodes to add: enough to hide the fixed cost of a round."""
         graph, edges = self._graph, self._edges_per_node()
-        least = max(tuning.ROUND_WORK / (edges * (graph.width + tuning.EDGE_OVERHEAD)), 4)
+        least = tuning.ROUND_WORK / (edges * (graph.width + tuning.EDGE_OVERHEAD))
+        least = float(np.clip(least, *tuning.FIRST_QUOTA))
         # With a horizon, that cost grows with the number of layers.
         least *= max(min(graph.tails.top, 20 * graph.problem.steps) / tuning.LAYERS, 1)
         return max(least, tuning.ROUND_GROWTH * self._manager.num_nodes)

@@ -32,6 +32,7 @@ LEAD = 0.003  # The share of the gap by which the vectors must lead for a harves
 ROUND_WORK = 2**17  # The weights that a quota holds, while the graph is small ...
 EDGE_OVERHEAD = 64  # ... where an edge costs so many beyond its own ...
 LAYERS = 50  # ... and there are at most so many layers.
+FIRST_QUOTA = (4, 48)  # Its range then. A larger one grows where the flow would soon not go.
 ROUND_GROWTH = 0.08  # The quota of a large graph, as a share of it.
 EAGER_SINGLES = 2**21  # With fewer weights than this, all single states are opened at once.
 LEAST_GAIN = 1e-3  # Sweeps end once they would gain less than this share of the gap.
@@ -46,6 +47,8 @@ LINKED = 0.05  # How much a gap that links explain counts towards relinking.
 
 # The flow.
 WINDOWS = (0.002, 0.03)  # The range of the share of a gap within which actions count as best.
+WIDENING = 30  # The most that they grow, while optimistic rounds make less than ...
+FILL = 1.6  # ... so many quotas of nodes.
 CAUTION = 0.25  # A cautious round's optimism is a uniform number to this power.
 BY_POLICY = 0.6  # The chance that it goes to a vector's home before an edge's own node ...
 TRUST = 0.9  # ... and that it takes links to explain a gap.
