@@ -11,6 +11,7 @@ from trajectories import random_masks
 import jaxbounds as jb
 from jaxbounds import domains
 from jaxbounds._src.kernels.custom_tails import resolve_tails
+from jaxbounds._src.models import listing
 from jaxbounds._src.trees import frontier, sweeps
 
 H = 2
@@ -78,7 +79,7 @@ def test_the_kernels_lower_for_cuda(make):
             (lambda *a: sweeps._by_belief(*a, tails.name), (shared, cases)),
             (frontier._successors, (model, ids, ids)),
             (frontier._listed, (model, ids, ids)),
-            (frontier._likelihood, (model, ids, ids, ids)),
+            (listing._likelihoods, (model, ids, ids, ids)),
         ]:
             exported = jax.export.export(jax.jit(kernel), platforms=["cuda"])(*arguments)
             assert exported.platforms == ("cuda",)

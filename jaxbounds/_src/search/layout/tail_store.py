@@ -155,7 +155,7 @@ class TailStore:
         problem, goes_on = self._problem, np.ones((self._problem.num_states, 1), bool)
         goes_on[problem.terminal] = self.name == "uniform"
         fixed: Any = (self._recurrence, goes_on, self._top_reward, problem.terms)
-        kernel = compiled(_advance) if compiles else _advance
+        kernel: Any = compiled(_advance) if compiles else _advance
         fixed = jax.device_put(fixed) if compiles else fixed
 
         def step(row: np.ndarray) -> np.ndarray:
